@@ -1,0 +1,3 @@
+//! Tapewell, an S3-compatible gateway to LTO tape. `docs/architecture.md` maps the modules.
+
+pub mod model;

@@ -1,0 +1,25 @@
+use serde::{Deserialize, Serialize};
+
+use super::{Bucket, Id, Version};
+
+/// A change that carries no data. Each states a whole outcome, so they can be replayed in any order.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub enum Change {
+    /// A bucket was created, or its settings changed.
+    Bucket(Bucket),
+    BucketRemoved {
+        id: Id,
+        name: String,
+    },
+    /// A version that has no new data was created, or one that exists was changed.
+    Version(Box<Version>),
+    VersionRemoved {
+        id: Id,
+        bucket: String,
+        key: String,
+        /// The version that overwrote it. Should that one never reach tape, this one is the best that is left.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        replaced_by: Option<Id>,
+    },
+}

@@ -1,0 +1,20 @@
+//! The records that every layer shares. Their JSON form is stored in the catalogue and in manifests on tape, so a
+//! field's name and meaning never change, and a new field has a default.
+
+mod attributes;
+mod bucket;
+mod change;
+mod class;
+mod content;
+mod id;
+mod time;
+mod version;
+
+pub use attributes::{Attributes, Checksum, ChecksumAlgorithm, ChecksumKind, Part};
+pub use bucket::{Bucket, Versioning};
+pub use change::Change;
+pub use class::{StorageClass, Tier, UnknownName};
+pub use content::{CHUNK_BYTES, Chunk, Piece, chunk_sum};
+pub use id::Id;
+pub use time::Time;
+pub use version::{Object, Version};

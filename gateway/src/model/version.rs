@@ -1,0 +1,37 @@
+use serde::{Deserialize, Serialize};
+
+use super::{Attributes, Id, StorageClass, Time};
+
+/// One version of one key. A bucket without versioning has at most one for each key.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Version {
+    /// Of a key's versions, the one with the largest id is the latest.
+    pub id: Id,
+    /// Raised by every change to this version. Of two records with one `id`, the larger revision holds.
+    pub revision: Id,
+    pub bucket: String,
+    /// Tells a bucket from an earlier one of the same name.
+    pub bucket_id: Id,
+    pub key: String,
+    /// The id that S3 shows; absent for the `null` version.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub version_id: Option<String>,
+    pub modified: Time,
+    pub owner: String,
+    /// Absent for a delete marker.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub object: Option<Object>,
+}
+
+/// What a version that is no delete marker holds.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Object {
+    /// The bytes. Versions of one key may share a blob.
+    pub blob: Id,
+    pub size: u64,
+    /// Without quotes.
+    pub etag: String,
+    pub class: StorageClass,
+    #[serde(default)]
+    pub attributes: Attributes,
+}

@@ -1,0 +1,3 @@
+//! Tape, and nothing else: SCSI drivers, a virtual library and the LTFS format.
+
+pub mod drive;
