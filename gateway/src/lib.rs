@@ -1,3 +1,4 @@
 //! Tapewell, an S3-compatible gateway to LTO tape. `docs/architecture.md` maps the modules.
 
+pub mod config;
 pub mod model;
