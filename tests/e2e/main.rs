@@ -1,1 +1,6 @@
 //! End-to-end tests: one binary, a module for each topic.
+
+#![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
+
+mod command_line;
+pub mod harness;

@@ -3,6 +3,7 @@ use std::time::Duration;
 
 use super::MIB;
 use super::section::Section;
+use super::units::format_size;
 use super::value::Rate;
 
 /// A barcode has six characters before its media type, shared between the prefix and the cartridge's number.
@@ -43,6 +44,16 @@ impl LibraryConfig {
     pub fn as_virtual(&self) -> Option<&VirtualConfig> {
         match &self.kind {
             LibraryKind::Virtual(settings) => Some(settings),
+        }
+    }
+
+    pub fn summary(&self) -> String {
+        match &self.kind {
+            LibraryKind::Virtual(VirtualConfig { path, drives, cartridges, capacity, .. }) => format!(
+                "virtual, in {} (drives: {drives}, cartridges: {cartridges} of {})",
+                path.display(),
+                format_size(*capacity)
+            ),
         }
     }
 

@@ -22,6 +22,9 @@ use section::Section;
 pub use source::{ConfigError, Problem};
 use source::{Environment, Source};
 
+/// What `tapewell config init` writes.
+pub const TEMPLATE: &str = include_str!("template.toml");
+
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
 const GIB: u64 = 1 << 30;

@@ -44,6 +44,19 @@ fn an_empty_file_gives_the_documented_defaults() {
 }
 
 #[test]
+fn the_template_shows_true_defaults_and_valid_examples() {
+    let is_setting = |line: &&str| line.split_once(" = ").is_some_and(|(key, _)| !key.contains(' '));
+    let uncomment = |mark: &str| {
+        let lines = TEMPLATE.lines().map(|line| line.strip_prefix(mark).filter(is_setting).unwrap_or(line));
+        read(&lines.collect::<Vec<_>>().join("\n"), &[]).unwrap()
+    };
+    let defaults = read("", &[]).unwrap();
+    assert!(read(TEMPLATE, &[]).unwrap() == defaults);
+    assert!(uncomment("# ") == defaults);
+    assert_eq!(uncomment("# For example: ").node, "a");
+}
+
+#[test]
 fn paths_start_at_the_file_and_default_under_data_dir() {
     let config = read("data_dir = './here'", &[]).unwrap();
     assert_eq!(config.cache.path.to_str(), Some("/site/here/cache"));

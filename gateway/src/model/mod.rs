@@ -3,18 +3,22 @@
 
 mod attributes;
 mod bucket;
+mod causes;
 mod change;
 mod class;
 mod content;
 mod id;
+mod progress;
 mod time;
 mod version;
 
 pub use attributes::{Attributes, Checksum, ChecksumAlgorithm, ChecksumKind, Part};
 pub use bucket::{Bucket, Versioning};
+pub use causes::with_causes;
 pub use change::Change;
 pub use class::{StorageClass, Tier, UnknownName};
 pub use content::{CHUNK_BYTES, Chunk, Piece, chunk_sum};
 pub use id::Id;
+pub use progress::Progress;
 pub use time::Time;
 pub use version::{Object, Version};

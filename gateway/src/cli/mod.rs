@@ -1,0 +1,76 @@
+//! The `tapewell` command. Each subcommand is a file with a clap `Args` struct that has a `run` method.
+
+mod config;
+mod context;
+mod failure;
+pub mod output;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+pub use context::Context;
+pub use failure::Failure;
+
+macro_rules! commands {
+    ($($name:ident($arguments:ty),)*) => {
+        #[derive(Subcommand)]
+        enum Command {
+            $($name($arguments),)*
+        }
+
+        impl Command {
+            fn run(self, context: &Context) -> Result<(), Failure> {
+                match self {
+                    $(Self::$name(arguments) => arguments.run(context),)*
+                }
+            }
+        }
+    };
+}
+
+// In the order of the help, where each is described by the comment on its struct.
+commands! {
+    Config(config::Args),
+}
+
+/// An S3-compatible gateway to LTO tape
+#[derive(Parser)]
+#[command(name = "tapewell", bin_name = "tapewell", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+
+    /// The configuration file [default: $TAPEWELL_CONFIG, ./tapewell.toml or /etc/tapewell/tapewell.toml, if any]
+    #[arg(long, global = true, value_name = "FILE", help_heading = "Global options")]
+    config: Option<PathBuf>,
+
+    /// Report as JSON
+    #[arg(long, global = true, help_heading = "Global options")]
+    json: bool,
+}
+
+/// Exits with 0 on success, 1 on failure and 2 on wrong usage.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    // Fails only if a provider is installed already.
+    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds with only a C compiler")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    let context = Context::new(cli.config, cli.json);
+    match cli.command.run(&context).and_then(|()| output::finish()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => failure.report(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn no_two_arguments_clash() {
+        Cli::command().debug_assert();
+    }
+}
