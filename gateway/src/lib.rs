@@ -1,5 +1,8 @@
 //! Tapewell, an S3-compatible gateway to LTO tape. `docs/architecture.md` maps the modules.
 
+mod cache;
+mod catalog;
 pub mod cli;
 pub mod config;
 pub mod model;
+pub mod objects;

@@ -58,4 +58,11 @@ macro_rules! named_as_serialised {
     )*};
 }
 
-named_as_serialised!(StorageClass, Tier, super::ChecksumAlgorithm, super::ChecksumKind, super::Versioning);
+named_as_serialised!(
+    StorageClass,
+    Tier,
+    super::ChecksumAlgorithm,
+    super::ChecksumKind,
+    super::Versioning,
+    super::CartridgeState
+);

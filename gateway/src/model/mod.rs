@@ -3,6 +3,7 @@
 
 mod attributes;
 mod bucket;
+mod cartridge;
 mod causes;
 mod change;
 mod class;
@@ -14,6 +15,7 @@ mod version;
 
 pub use attributes::{Attributes, Checksum, ChecksumAlgorithm, ChecksumKind, Part};
 pub use bucket::{Bucket, Versioning};
+pub use cartridge::CartridgeState;
 pub use causes::with_causes;
 pub use change::Change;
 pub use class::{StorageClass, Tier, UnknownName};

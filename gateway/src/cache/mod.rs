@@ -1,0 +1,160 @@
+//! The disk cache: staged data that tape lacks, chunks that came back from tape, and stubs.
+//!
+//! The catalogue says what each file holds. Data is durable before a record names it, and a file is removed only after
+//! the last record of its data is gone.
+
+mod directory;
+mod error;
+mod eviction;
+mod janitor;
+mod log;
+mod open_file;
+mod space;
+mod staging;
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::task::JoinHandle;
+
+pub(crate) use directory::Directory;
+pub use error::CacheError;
+use log::Log;
+use space::Purpose;
+pub(crate) use space::Shares;
+pub(crate) use staging::{Staged, Staging};
+
+use crate::catalog::cache_extents::Extent;
+use crate::catalog::counters::{self, Counter};
+use crate::catalog::policies::Policies;
+use crate::catalog::{Catalog, cache_files};
+use crate::config::CacheConfig;
+use crate::model::{Chunk, Id};
+
+/// Beyond this many files used between two tidyings, the order of eviction is left approximate.
+const USES_REMEMBERED: usize = 10_000;
+
+#[derive(Clone)]
+pub(crate) struct Cache(Arc<Inner>);
+
+struct Inner {
+    catalog: Catalog,
+    policies: Policies,
+    directory: Directory,
+    node: String,
+    shares: Shares,
+    /// Apart, because what each holds is evicted at different times.
+    logs: [Log; 3],
+    evicting: tokio::sync::Mutex<()>,
+    pins: Mutex<HashMap<Id, usize>>,
+    used: Mutex<HashSet<Id>>,
+    pressure: Notify,
+    migration_blocked: AtomicBool,
+}
+
+impl Cache {
+    pub(crate) async fn open(
+        config: &CacheConfig,
+        node: &str,
+        catalog: Catalog,
+        policies: Policies,
+    ) -> Result<Self, CacheError> {
+        let staged_bytes = counters::totals(catalog.read()).await?.of(Counter::StagedBytes);
+        let (path, site) = (config.path.clone(), catalog.site());
+        let directory = blocking(move || Directory::open(&path, site, staged_bytes)).await?;
+        let writer = catalog.is_shared().then(|| node.to_owned());
+        catalog.write(|tx| async move { cache_files::close_abandoned(&tx, writer.as_deref()).await }).await?;
+        Ok(Self(Arc::new(Inner {
+            catalog,
+            policies,
+            directory,
+            node: node.to_owned(),
+            shares: Shares { capacity: config.capacity },
+            logs: [Purpose::Staging, Purpose::Recall, Purpose::Stubs].map(Log::new),
+            evicting: tokio::sync::Mutex::new(()),
+            pins: Mutex::default(),
+            used: Mutex::default(),
+            pressure: Notify::new(),
+            migration_blocked: AtomicBool::new(false),
+        })))
+    }
+
+    pub(crate) fn shares(&self) -> Shares {
+        self.0.shares
+    }
+
+    /// For readers that have a thread of their own.
+    pub(crate) fn directory(&self) -> &Directory {
+        &self.0.directory
+    }
+
+    /// Reads a chunk that lies in `extent`, and checks it.
+    pub(crate) async fn read(&self, extent: Extent, chunk: Chunk) -> Result<Bytes, CacheError> {
+        let directory = self.0.directory.clone();
+        blocking(move || directory.read(&extent, chunk)).await
+    }
+
+    /// Puts off a file's eviction.
+    pub(crate) fn note_use(&self, file: Id) {
+        let mut used = self.0.used.lock();
+        if used.len() < USES_REMEMBERED {
+            used.insert(file);
+        }
+    }
+
+    /// Keeps a blob readable after its object is deleted or overwritten. It can still be evicted.
+    pub(crate) fn pin(&self, blob: Id) -> Pin {
+        *self.0.pins.lock().entry(blob).or_default() += 1;
+        Pin { cache: self.clone(), blob }
+    }
+
+    /// Resolves when a lack of room has made waiting data due.
+    pub(crate) async fn pressure(&self) {
+        self.0.pressure.notified().await;
+    }
+
+    /// While nothing can go to tape, a write that finds no room is refused at once.
+    pub(crate) fn set_migration_blocked(&self, blocked: bool) {
+        self.0.migration_blocked.store(blocked, Ordering::Relaxed);
+    }
+
+    fn is_migration_blocked(&self) -> bool {
+        self.0.migration_blocked.load(Ordering::Relaxed)
+    }
+
+    fn log(&self, purpose: Purpose) -> &Log {
+        &self.0.logs[purpose as usize]
+    }
+}
+
+pub(crate) struct Pin {
+    cache: Cache,
+    blob: Id,
+}
+
+impl Drop for Pin {
+    fn drop(&mut self) {
+        let mut pins = self.cache.0.pins.lock();
+        match pins.get_mut(&self.blob) {
+            Some(count) if *count > 1 => *count -= 1,
+            _ => drop(pins.remove(&self.blob)),
+        }
+    }
+}
+
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    joined(tokio::task::spawn_blocking(work)).await
+}
+
+async fn joined<T>(work: JoinHandle<T>) -> T {
+    match work.await {
+        Ok(value) => value,
+        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+        // Only a runtime that is shutting down cancels blocking work, and it is about to drop this task too.
+        Err(_) => std::future::pending().await,
+    }
+}

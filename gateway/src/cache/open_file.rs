@@ -1,0 +1,107 @@
+//! A cache file that is being written.
+
+use std::fs::File;
+use std::num::NonZeroU64;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use rustix::fs::Advice;
+
+use super::{CacheError, Directory};
+use crate::catalog::{Catalog, CatalogError, Tx, cache_files};
+use crate::model::Id;
+
+/// The catalogue row of an open file. However its writing ends, dropping this closes the row, and a file that nothing
+/// came to name is then removed.
+pub(super) struct Reservation {
+    id: Id,
+    bytes: u64,
+    catalog: Catalog,
+    /// What is given back on closing.
+    unused_bytes: Mutex<u64>,
+}
+
+impl Reservation {
+    pub(super) fn new(id: Id, bytes: u64, catalog: Catalog) -> Self {
+        Self { id, bytes, catalog, unused_bytes: Mutex::new(0) }
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        let (id, unused_bytes) = (self.id, *self.unused_bytes.lock());
+        // If this is lost, the next start-up closes the row.
+        drop(self.catalog.write(move |tx| async move { cache_files::close(&tx, id, unused_bytes).await }));
+    }
+}
+
+pub(super) struct OpenFile {
+    file: File,
+    path: PathBuf,
+    /// After a failed fsync the kernel may have dropped the data and would let the next one succeed, so the first
+    /// failure stands for good.
+    failure: Mutex<Option<CacheError>>,
+    reservation: Reservation,
+}
+
+impl OpenFile {
+    /// Blocks.
+    pub(super) fn create(directory: &Directory, reservation: Reservation) -> Result<Arc<Self>, CacheError> {
+        let file = directory.create(reservation.id, reservation.bytes)?;
+        Ok(Arc::new(Self { file, path: directory.path(reservation.id), failure: Mutex::new(None), reservation }))
+    }
+
+    pub(super) fn id(&self) -> Id {
+        self.reservation.id
+    }
+
+    pub(super) fn capacity(&self) -> u64 {
+        self.reservation.bytes
+    }
+
+    pub(super) fn has_failed(&self) -> bool {
+        self.failure.lock().is_some()
+    }
+
+    /// Blocks. Returns the offset after the data.
+    pub(super) fn write(&self, mut offset: u64, data: &[Bytes]) -> Result<u64, CacheError> {
+        for bytes in data {
+            self.unless_failed(|| self.file.write_all_at(bytes, offset))?;
+            offset += bytes.len() as u64;
+        }
+        Ok(offset)
+    }
+
+    /// Starts writing a range to disk without waiting, so that the final sync has little left to do.
+    pub(super) fn begin_writeback(&self, offset: u64, length: u64) {
+        // Only a hint. Pages that are still dirty stay cached.
+        rustix::fs::fadvise(&self.file, offset, NonZeroU64::new(length), Advice::DontNeed).ok();
+    }
+
+    /// Blocks.
+    pub(super) fn sync(&self) -> Result<(), CacheError> {
+        self.unless_failed(|| self.file.sync_data())
+    }
+
+    /// Blocks. Gives back the space after `length`, which nothing may be written to.
+    pub(super) fn shorten(&self, length: u64) {
+        if self.file.set_len(length).is_ok() {
+            *self.reservation.unused_bytes.lock() = self.capacity() - length;
+        }
+    }
+
+    /// Closes the row in the transaction that names the file's data, so that it can be evicted from then on.
+    pub(super) async fn close(&self, tx: &Tx) -> Result<(), CatalogError> {
+        cache_files::close(tx, self.id(), 0).await
+    }
+
+    fn unless_failed(&self, operation: impl FnOnce() -> std::io::Result<()>) -> Result<(), CacheError> {
+        if let Some(failure) = self.failure.lock().clone() {
+            return Err(failure);
+        }
+        operation().map_err(|error| self.failure.lock().insert(CacheError::io(&self.path)(error)).clone())
+    }
+}

@@ -1,0 +1,125 @@
+//! Blobs: the immutable bytes behind versions and upload parts, counted by reference.
+
+use super::counters::Counter;
+use super::row::{args, id_list};
+use super::{CatalogError, Db, Tx, cache_extents, cache_files, stubs, tape_extents, tape_queue};
+use crate::model::{Id, Piece, Time};
+
+/// Creates a blob that only the cache has, with one reference, which is the caller's.
+pub(crate) async fn create(tx: &Tx, size: u64) -> Result<Id, CatalogError> {
+    let id = tx.next_id();
+    tx.execute("INSERT INTO blobs (id, size, refs, archived) VALUES ($1, $2, 1, FALSE)", args![id, size]).await?;
+    tx.count_up(Counter::StoredBytes, size);
+    tx.count_up(Counter::StagedBytes, size);
+    Ok(id)
+}
+
+pub(crate) async fn add_piece(tx: &Tx, blob: Id, piece: &Piece) -> Result<(), CatalogError> {
+    let sql = "INSERT INTO pieces (blob_id, end_offset, length, chunk_bytes, sums) VALUES ($1, $2, $3, $4, $5)";
+    tx.execute(sql, args![blob, piece.end(), piece.length, piece.chunk_bytes, piece.packed_sums()]).await?;
+    Ok(())
+}
+
+/// Joins upload parts into one blob without touching their data. The parts cease to exist.
+pub(crate) async fn concatenate(tx: &Tx, parts: &[Id]) -> Result<Id, CatalogError> {
+    let whole = tx.next_id();
+    let mut size = 0u64;
+    for part in parts {
+        let take = "DELETE FROM blobs WHERE id = $1 AND refs = 1 AND NOT archived RETURNING size";
+        let part_size: u64 = tx.one(take, args![part]).await?;
+        for table in ["pieces", "cache_extents"] {
+            let sql = format!("UPDATE {table} SET blob_id = $1, end_offset = end_offset + $2 WHERE blob_id = $3");
+            tx.execute(&sql, args![whole, size, part]).await?;
+        }
+        size += part_size;
+    }
+    tx.execute("INSERT INTO blobs (id, size, refs, archived) VALUES ($1, $2, 1, FALSE)", args![whole, size]).await?;
+    Ok(whole)
+}
+
+/// Adds a reference. False if the last one is already gone.
+pub(crate) async fn retain(tx: &Tx, blob: Id) -> Result<bool, CatalogError> {
+    Ok(tx.execute("UPDATE blobs SET refs = refs + 1 WHERE id = $1 AND refs > 0", args![blob]).await? == 1)
+}
+
+/// Drops a reference. Without any, the blob stays readable until [`purge`], so that downloads under way can finish.
+pub(crate) async fn release(tx: &Tx, blob: Id) -> Result<(), CatalogError> {
+    let sql = "UPDATE blobs SET refs = refs - 1, released_at = CASE WHEN refs = 1 THEN $2 END
+               WHERE id = $1 AND refs > 0 RETURNING refs, size, archived";
+    let (references, size, archived): (u64, u64, bool) = tx.one(sql, args![blob, Time::now()]).await?;
+    if references == 0 {
+        tx.count_down(Counter::StoredBytes, size);
+        if !archived {
+            tape_queue::cancel(tx, blob, size).await?;
+        }
+    }
+    Ok(())
+}
+
+/// Lets the cache evict a blob, now that tape has all its copies.
+pub(super) async fn mark_archived(tx: &Tx, blobs: &[Id]) -> Result<(), CatalogError> {
+    let sql = format!(
+        "UPDATE blobs SET archived = TRUE WHERE id IN ({}) AND NOT archived
+         AND NOT EXISTS (SELECT 1 FROM tape_queue WHERE blob_id = blobs.id) RETURNING size",
+        id_list(blobs)
+    );
+    for size in tx.all::<u64>(&sql, args![]).await? {
+        tx.count_down(Counter::UnarchivedBlobs, 1);
+        tx.count_down(Counter::UnarchivedBytes, size);
+        tx.count_down(Counter::StagedBytes, size);
+    }
+    cache_files::reconsider_holding(tx, blobs).await
+}
+
+/// Blobs whose last reference went before `until`, the oldest first.
+pub(crate) async fn released(db: &Db, until: Time, limit: usize) -> Result<Vec<Id>, CatalogError> {
+    db.all("SELECT id FROM blobs WHERE released_at < $1 ORDER BY released_at LIMIT $2", args![until, limit]).await
+}
+
+/// Forgets released blobs, in the cache and on tape.
+pub(crate) async fn purge(tx: &Tx, blobs: &[Id]) -> Result<(), CatalogError> {
+    let sql = format!("DELETE FROM blobs WHERE id IN ({}) AND refs = 0 RETURNING id, size, archived", id_list(blobs));
+    let purged: Vec<(Id, u64, bool)> = tx.all(&sql, args![]).await?;
+    let blobs: Vec<Id> = purged.iter().map(|(id, ..)| *id).collect();
+    if blobs.is_empty() {
+        return Ok(());
+    }
+    tx.count_down(
+        Counter::StagedBytes,
+        purged.iter().filter(|(.., archived)| !archived).map(|(_, size, _)| size).sum(),
+    );
+    tx.execute(&format!("DELETE FROM pieces WHERE blob_id IN ({})", id_list(&blobs)), args![]).await?;
+    cache_extents::remove_blobs(tx, &blobs).await?;
+    stubs::remove_blobs(tx, &blobs).await?;
+    tape_extents::remove_blobs(tx, &blobs).await
+}
+
+/// Whether tape has every required copy. `None` if there is no such blob.
+pub(crate) async fn is_archived(db: &Db, blob: Id) -> Result<Option<bool>, CatalogError> {
+    db.first("SELECT archived FROM blobs WHERE id = $1", args![blob]).await
+}
+
+/// The pieces that end after `offset`, in order.
+pub(crate) async fn pieces(db: &Db, blob: Id, offset: u64, limit: usize) -> Result<Vec<Piece>, CatalogError> {
+    let sql = "SELECT end_offset, length, chunk_bytes, sums FROM pieces WHERE blob_id = $1 AND end_offset > $2
+               ORDER BY end_offset LIMIT $3";
+    let rows = db.all(sql, args![blob, offset, limit]).await?;
+    rows.into_iter().map(|(end, length, chunk_bytes, sums)| piece(end, length, chunk_bytes, sums)).collect()
+}
+
+/// Every piece of each blob, in order.
+pub(crate) async fn pieces_of_all(db: &Db, blobs: &[Id]) -> Result<Vec<(Id, Piece)>, CatalogError> {
+    let sql = format!(
+        "SELECT blob_id, end_offset, length, chunk_bytes, sums FROM pieces WHERE blob_id IN ({})
+         ORDER BY blob_id, end_offset",
+        id_list(blobs)
+    );
+    let rows = db.all(&sql, args![]).await?;
+    rows.into_iter().map(|(blob, end, length, chunk, sums)| Ok((blob, piece(end, length, chunk, sums)?))).collect()
+}
+
+pub(super) fn piece(end: u64, length: u64, chunk_bytes: u32, sums: Vec<u8>) -> Result<Piece, CatalogError> {
+    let offset = end.checked_sub(length).filter(|_| chunk_bytes > 0);
+    let offset = offset.ok_or_else(|| CatalogError::corrupt("a piece has impossible bounds"))?;
+    Ok(Piece { offset, length, chunk_bytes, sums: Piece::unpack_sums(&sums) })
+}

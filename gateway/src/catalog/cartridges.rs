@@ -1,0 +1,107 @@
+//! What is known of each cartridge.
+
+use uuid::Uuid;
+
+use super::row::{args, row, stored_as_text};
+use super::tape_queue::Lane;
+use super::{CatalogError, Db, Tx};
+use crate::model::{CartridgeState, Time};
+
+stored_as_text!(CartridgeState);
+
+row! {
+    #[derive(Debug, Clone)]
+    pub(crate) struct Cartridge {
+        pub(crate) barcode: String,
+        pub(crate) library: String,
+        pub(crate) present: bool,
+        pub(crate) state: CartridgeState,
+        pub(crate) note: Option<String>,
+        pub(crate) volume: Option<Uuid>,
+        pub(crate) pool: Option<String>,
+        pub(crate) copy: Option<u8>,
+        /// Of the last index that the catalogue relies on.
+        pub(crate) generation: u64,
+        /// 0 until it has been loaded.
+        pub(crate) capacity_bytes: u64,
+        pub(crate) used_bytes: u64,
+        pub(crate) live_bytes: u64,
+        pub(crate) written_at: Option<Time>,
+    }
+}
+
+const SELECT: &str = "SELECT barcode, library, present, state, note, volume_uuid, pool, copy, generation,
+                             capacity_bytes, used_bytes, live_bytes, written_at FROM cartridges";
+
+pub(crate) async fn all(db: &Db) -> Result<Vec<Cartridge>, CatalogError> {
+    db.all(&format!("{SELECT} ORDER BY barcode"), args![]).await
+}
+
+pub(crate) async fn get(db: &Db, barcode: &str) -> Result<Option<Cartridge>, CatalogError> {
+    db.first(&format!("{SELECT} WHERE barcode = $1"), args![barcode]).await
+}
+
+/// Present cartridges in one state, by barcode.
+pub(crate) async fn present_in(db: &Db, state: CartridgeState, limit: usize) -> Result<Vec<Cartridge>, CatalogError> {
+    db.all(&format!("{SELECT} WHERE state = $1 AND present ORDER BY barcode LIMIT $2"), args![state, limit]).await
+}
+
+/// How many cartridges each state has, present or not.
+pub(crate) async fn census(db: &Db) -> Result<Vec<(CartridgeState, bool, u64)>, CatalogError> {
+    db.all("SELECT state, present, COUNT(*) FROM cartridges GROUP BY state, present", args![]).await
+}
+
+/// Records which cartridges a library holds. One that is new to the site counts as blank until it is loaded.
+pub(crate) async fn record_inventory(tx: &Tx, library: &str, barcodes: &[String]) -> Result<(), CatalogError> {
+    let known: Vec<String> =
+        tx.all("SELECT barcode FROM cartridges WHERE library = $1 AND present", args![library]).await?;
+    let known: std::collections::BTreeSet<&String> = known.iter().collect();
+    let seen: std::collections::BTreeSet<&String> = barcodes.iter().collect();
+    for gone in known.difference(&seen) {
+        tx.execute("UPDATE cartridges SET present = FALSE WHERE barcode = $1", args![gone]).await?;
+    }
+    for arrived in seen.difference(&known) {
+        let sql = "INSERT INTO cartridges (barcode, library, present, state, generation, capacity_bytes, used_bytes, live_bytes)
+                   VALUES ($1, $2, TRUE, $3, 0, 0, 0, 0)
+                   ON CONFLICT (barcode) DO UPDATE SET library = excluded.library, present = TRUE";
+        tx.execute(sql, args![arrived, library, CartridgeState::Blank]).await?;
+    }
+    Ok(())
+}
+
+/// The libraries that hold any cartridge.
+pub(crate) async fn libraries(db: &Db) -> Result<Vec<String>, CatalogError> {
+    db.all("SELECT DISTINCT library FROM cartridges WHERE present", args![]).await
+}
+
+pub(crate) async fn set_state(
+    tx: &Tx,
+    barcode: &str,
+    state: CartridgeState,
+    note: Option<&str>,
+) -> Result<(), CatalogError> {
+    let sql = "UPDATE cartridges SET state = $2, note = $3 WHERE barcode = $1";
+    tx.execute(sql, args![barcode, state, note]).await.map(drop)
+}
+
+/// Names the volume before it is made, so that a format that was cut short is known to be ours.
+pub(crate) async fn begin_format(tx: &Tx, barcode: &str, volume: Uuid, lane: &Lane) -> Result<(), CatalogError> {
+    let sql = "UPDATE cartridges SET state = $2, note = NULL, volume_uuid = $3, pool = $4, copy = $5, generation = 0
+               WHERE barcode = $1";
+    tx.execute(sql, args![barcode, CartridgeState::Formatting, volume, lane.pool, lane.copy]).await.map(drop)
+}
+
+/// A volume as an index sync left it.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Usage {
+    pub(crate) generation: u64,
+    pub(crate) capacity_bytes: u64,
+    pub(crate) used_bytes: u64,
+}
+
+pub(crate) async fn record_usage(tx: &Tx, barcode: &str, usage: Usage) -> Result<(), CatalogError> {
+    let sql = "UPDATE cartridges SET generation = $2, capacity_bytes = $3, used_bytes = $4, written_at = $5 WHERE barcode = $1";
+    tx.execute(sql, args![barcode, usage.generation, usage.capacity_bytes, usage.used_bytes, Time::now()])
+        .await
+        .map(drop)
+}

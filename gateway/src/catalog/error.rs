@@ -1,0 +1,25 @@
+use sea_orm::DbErr;
+
+#[derive(Debug, Clone, thiserror::Error)]
+pub enum CatalogError {
+    #[error("the catalogue's database failed: {0}")]
+    Database(#[from] DbErr),
+    #[error("the catalogue holds a value that cannot be read: {0}")]
+    Corrupt(String),
+    #[error("the catalogue was written by a newer release of Tapewell; run that release or a later one")]
+    Newer,
+    #[error("the catalogue is closed")]
+    Closed,
+}
+
+impl CatalogError {
+    pub(crate) fn corrupt(cause: impl ToString) -> Self {
+        Self::Corrupt(cause.to_string())
+    }
+}
+
+impl From<serde_json::Error> for CatalogError {
+    fn from(error: serde_json::Error) -> Self {
+        Self::corrupt(error)
+    }
+}

@@ -1,0 +1,140 @@
+//! All SQL. Functions that take a [`Db`] only read; those that take a [`Tx`] run inside [`Catalog::write`].
+
+pub(crate) mod blobs;
+pub(crate) mod cache_extents;
+pub(crate) mod cache_files;
+pub(crate) mod cartridges;
+pub(crate) mod changes;
+mod connect;
+pub(crate) mod counters;
+mod db;
+mod error;
+pub(crate) mod policies;
+pub(crate) mod restores;
+mod row;
+pub(crate) mod stubs;
+pub(crate) mod tape_extents;
+pub(crate) mod tape_queue;
+mod writer;
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinHandle;
+use uuid::Uuid;
+
+pub(crate) use connect::Location;
+pub(crate) use db::Db;
+pub use error::CatalogError;
+use row::args;
+pub(crate) use writer::Tx;
+use writer::{Message, Write};
+
+const READ_CONNECTIONS: u32 = 4;
+
+#[derive(Clone)]
+pub(crate) struct Catalog(Arc<Inner>);
+
+struct Inner {
+    site: Uuid,
+    shared: bool,
+    readers: Db,
+    /// Bounded by its senders: each waits for its answer, or sends once for a file that it had open.
+    writes: mpsc::UnboundedSender<Message>,
+    writer: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl Catalog {
+    /// Opens the catalogue, creating or migrating it as needed. A new one gets `site`, or else a random identity.
+    pub(crate) async fn open(location: Location, site: Option<Uuid>) -> Result<Self, CatalogError> {
+        let connection = location.connect(1).await?;
+        connect::migrate(&connection).await?;
+        let setup = Db::Pool(connection.clone());
+        let create =
+            "INSERT INTO site (singleton, uuid, last_id, flush_mark) VALUES (1, $1, 0, 0) ON CONFLICT DO NOTHING";
+        setup.execute(create, args![site.unwrap_or_else(Uuid::new_v4)]).await?;
+        let site = setup.one("SELECT uuid FROM site", args![]).await?;
+
+        let readers = Db::Pool(location.connect(READ_CONNECTIONS).await?);
+        let shared = matches!(location, Location::Postgres(_));
+        let (writes, queue) = mpsc::unbounded_channel();
+        let writer = Mutex::new(Some(tokio::spawn(writer::run(location, connection, queue))));
+        Ok(Self(Arc::new(Inner { site, shared, readers, writes, writer })))
+    }
+
+    /// Names this site's directory on every volume.
+    pub(crate) fn site(&self) -> Uuid {
+        self.0.site
+    }
+
+    /// Whether other nodes may be using it. If not, whatever any node left half done is this one's to clear up, even
+    /// after a change of host name.
+    pub(crate) fn is_shared(&self) -> bool {
+        self.0.shared
+    }
+
+    /// Each statement sees everything that was committed before it began.
+    pub(crate) fn read(&self) -> &Db {
+        &self.0.readers
+    }
+
+    /// Runs `work` atomically, and answers once it is durable. An error undoes all that `work` did.
+    ///
+    /// The work is queued at the call and runs even if the answer is dropped. Every other write waits for it, so it
+    /// does nothing slow and never calls `write` itself.
+    pub(crate) fn write<T, E, W, F>(&self, work: W) -> impl Future<Output = Result<T, E>> + Send + use<T, E, W, F>
+    where
+        W: FnOnce(Tx) -> F + Send + 'static,
+        F: Future<Output = Result<T, E>> + Send + 'static,
+        T: Send + 'static,
+        E: From<CatalogError> + Send + 'static,
+    {
+        let (reply, answer) = oneshot::channel();
+        let work: Work<T, E> = Box::new(|tx| Box::pin(work(tx)));
+        // A closed queue drops the reply, which the answer reports.
+        self.0.writes.send(Message::Write(Box::new(Queued { work: Some(work), outcome: None, reply }))).ok();
+        async move { answer.await.unwrap_or_else(|_| Err(CatalogError::Closed.into())) }
+    }
+
+    /// Finishes the queued writes and closes the database.
+    pub(crate) async fn close(&self) {
+        self.0.writes.send(Message::Stop).ok();
+        let writer = self.0.writer.lock().take();
+        if let Some(writer) = writer {
+            writer.await.ok();
+        }
+        if let Db::Pool(readers) = &self.0.readers {
+            readers.close_by_ref().await.ok();
+        }
+    }
+}
+
+type Work<T, E> = Box<dyn FnOnce(Tx) -> BoxFuture<'static, Result<T, E>> + Send>;
+
+struct Queued<T, E> {
+    work: Option<Work<T, E>>,
+    outcome: Option<Result<T, E>>,
+    reply: oneshot::Sender<Result<T, E>>,
+}
+
+impl<T: Send, E: From<CatalogError> + Send> Write for Queued<T, E> {
+    fn run(&mut self, tx: Tx) -> BoxFuture<'_, bool> {
+        Box::pin(async move {
+            if let Some(work) = self.work.take() {
+                self.outcome = Some(work(tx).await);
+            }
+            matches!(self.outcome, Some(Ok(_)))
+        })
+    }
+
+    fn answer(self: Box<Self>, committed: Result<(), CatalogError>) {
+        let outcome = match (committed, self.outcome) {
+            (Err(error), _) => Err(error.into()),
+            (Ok(()), Some(outcome)) => outcome,
+            (Ok(()), None) => Err(CatalogError::corrupt("a write was abandoned half done").into()),
+        };
+        self.reply.send(outcome).ok();
+    }
+}

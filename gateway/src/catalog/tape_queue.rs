@@ -1,0 +1,184 @@
+//! The copies that are still to be written.
+
+use super::counters::Counter;
+use super::policies::Policy;
+use super::row::{args, id_list, row};
+use super::tape_extents::{self, TapeExtent};
+use super::{CatalogError, Db, Tx, blobs};
+use crate::model::{Id, Time};
+
+row! {
+    /// The cartridges that take one copy number from one pool, and the queue that feeds them.
+    #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+    pub(crate) struct Lane {
+        pub(crate) pool: String,
+        /// From 1.
+        pub(crate) copy: u8,
+    }
+}
+
+row! {
+    #[derive(Debug, Clone)]
+    pub(crate) struct Queued {
+        pub(crate) blob: Id,
+        pub(crate) size: u64,
+        pub(crate) pack: bool,
+        pub(crate) queued_at: Time,
+        pub(crate) due_at: Time,
+        pub(crate) done_bytes: u64,
+        pub(crate) done_segments: u32,
+    }
+}
+
+/// Queues the copies of a new blob. A version must name the blob by the end of the same write.
+pub(crate) async fn enqueue(tx: &Tx, blob: Id, size: u64, policy: &Policy) -> Result<(), CatalogError> {
+    let sql =
+        "INSERT INTO tape_queue (blob_id, copy, pool, size, pack, queued_at, due_at, done_bytes, done_segments, state)
+               VALUES ($1, $2, $3, $4, $5, $6, $7, 0, 0, 'waiting')";
+    let now = Time::now();
+    for (copy, pool) in (1..=u8::MAX).zip(&policy.pools) {
+        tx.execute(sql, args![blob, copy, pool, size, size < policy.pack_below, now, now + policy.migrate_after])
+            .await?;
+    }
+    tx.count_up(Counter::UnarchivedBlobs, 1);
+    tx.count_up(Counter::UnarchivedBytes, size);
+    Ok(())
+}
+
+pub(super) async fn cancel(tx: &Tx, blob: Id, size: u64) -> Result<(), CatalogError> {
+    if tx.execute("DELETE FROM tape_queue WHERE blob_id = $1", args![blob]).await? > 0 {
+        tx.count_down(Counter::UnarchivedBlobs, 1);
+        tx.count_down(Counter::UnarchivedBytes, size);
+    }
+    Ok(())
+}
+
+/// Makes everything that is queued by now due at once, and returns the id that all of it is below.
+pub(crate) async fn mark_flush(tx: &Tx) -> Result<Id, CatalogError> {
+    let mark = tx.next_id();
+    tx.execute("UPDATE site SET flush_mark = $1", args![mark]).await?;
+    Ok(mark)
+}
+
+pub(crate) async fn flush_mark(db: &Db) -> Result<Id, CatalogError> {
+    db.one("SELECT flush_mark FROM site", args![]).await
+}
+
+/// The lanes that have copies waiting, found with one index seek each.
+pub(crate) async fn waiting_lanes(db: &Db) -> Result<Vec<Lane>, CatalogError> {
+    let sql = "SELECT pool, copy FROM tape_queue WHERE state = 'waiting' AND (pool, copy) >= ($1, $2)
+               ORDER BY pool, copy LIMIT 1";
+    let mut lanes = Vec::new();
+    let mut from = args!["", 0u8];
+    while let Some(lane) = db.first::<Lane>(sql, from).await? {
+        from = args![lane.pool, u32::from(lane.copy) + 1];
+        lanes.push(lane);
+    }
+    Ok(lanes)
+}
+
+/// Waiting copies that are due: those below the flush mark if there are any, else the longest due first.
+pub(crate) async fn due(db: &Db, lane: &Lane, mark: Id, now: Time, limit: usize) -> Result<Vec<Queued>, CatalogError> {
+    let select = "SELECT blob_id, size, pack, queued_at, due_at, done_bytes, done_segments FROM tape_queue
+                  WHERE state = 'waiting' AND pool = $1 AND copy = $2";
+    let sql = format!("{select} AND blob_id <= $3 ORDER BY blob_id LIMIT $4");
+    let flushed: Vec<Queued> = db.all(&sql, args![lane.pool, lane.copy, mark, limit]).await?;
+    if !flushed.is_empty() {
+        return Ok(flushed);
+    }
+    db.all(&format!("{select} AND due_at <= $3 ORDER BY due_at LIMIT $4"), args![lane.pool, lane.copy, now, limit])
+        .await
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum State<'a> {
+    Waiting,
+    /// In a batch on this node.
+    Writing(&'a str),
+    Unreadable,
+}
+
+pub(crate) async fn set_state(tx: &Tx, copy: u8, blobs: &[Id], state: State<'_>) -> Result<(), CatalogError> {
+    let (state, node) = match state {
+        State::Waiting => ("waiting", None),
+        State::Writing(node) => ("writing", Some(node)),
+        State::Unreadable => ("unreadable", None),
+    };
+    if !blobs.is_empty() {
+        let sql =
+            format!("UPDATE tape_queue SET state = $1, node = $2 WHERE blob_id IN ({}) AND copy = $3", id_list(blobs));
+        tx.execute(&sql, args![state, node, copy]).await?;
+    }
+    Ok(())
+}
+
+/// Puts back what `node`, or any node, was writing when it stopped.
+pub(crate) async fn requeue_abandoned(tx: &Tx, node: Option<&str>) -> Result<(), CatalogError> {
+    let sql =
+        "UPDATE tape_queue SET state = 'waiting', node = NULL WHERE state = 'writing' AND node = COALESCE($1, node)";
+    tx.execute(sql, args![node]).await.map(drop)
+}
+
+/// Gives copies whose data could not be read another try.
+pub(crate) async fn retry_unreadable(tx: &Tx) -> Result<(), CatalogError> {
+    tx.execute("UPDATE tape_queue SET state = 'waiting' WHERE state = 'unreadable'", args![]).await.map(drop)
+}
+
+/// Some of the blobs whose data could not be read.
+pub(crate) async fn unreadable(db: &Db, limit: usize) -> Result<Vec<Id>, CatalogError> {
+    db.all("SELECT blob_id FROM tape_queue WHERE state = 'unreadable' LIMIT $1", args![limit]).await
+}
+
+/// Records synced extents of one copy number. A copy that they complete leaves the queue; one that they do not goes
+/// on from their end. Extents of blobs that were deleted meanwhile are passed over.
+pub(crate) async fn record_written(tx: &Tx, copy: u8, written: Vec<(Id, TapeExtent)>) -> Result<(), CatalogError> {
+    if written.is_empty() {
+        return Ok(());
+    }
+    let blobs: Vec<Id> = written.iter().map(|(blob, _)| *blob).collect();
+    let sql = format!(
+        "SELECT blob_id, size, done_bytes FROM tape_queue WHERE blob_id IN ({}) AND copy = $1",
+        id_list(&blobs)
+    );
+    let rows: Vec<(Id, u64, u64)> = tx.all(&sql, args![copy]).await?;
+    let queued: std::collections::HashMap<_, _> =
+        rows.into_iter().map(|(blob, size, done)| (blob, (size, done))).collect();
+
+    let mut wanted = Vec::new();
+    let mut complete = Vec::new();
+    for (blob, extent) in written {
+        let Some(&(size, _)) = queued.get(&blob).filter(|(_, done)| *done == extent.range.start) else { continue };
+        if extent.range.end == size {
+            complete.push(blob);
+        } else {
+            // The rest goes first on the next cartridge.
+            let sql = "UPDATE tape_queue SET done_bytes = $3, done_segments = done_segments + 1, due_at = 0,
+                       state = 'waiting', node = NULL WHERE blob_id = $1 AND copy = $2";
+            tx.execute(sql, args![blob, copy, extent.range.end]).await?;
+        }
+        wanted.push((blob, extent));
+    }
+    tape_extents::add(tx, &wanted).await?;
+    if !complete.is_empty() {
+        let sql = format!("DELETE FROM tape_queue WHERE blob_id IN ({}) AND copy = $1", id_list(&complete));
+        tx.execute(&sql, args![copy]).await?;
+        blobs::mark_archived(tx, &complete).await?;
+    }
+    Ok(())
+}
+
+/// Whether any blob up to `mark` is waiting or being written.
+pub(crate) async fn pending_up_to(db: &Db, mark: Id) -> Result<bool, CatalogError> {
+    let sql = "SELECT blob_id FROM tape_queue WHERE blob_id <= $1 AND state || '' <> 'unreadable' LIMIT 1";
+    Ok(db.first::<Id>(sql, args![mark]).await?.is_some())
+}
+
+/// When the oldest blob that tape lacks was queued.
+pub(crate) async fn oldest(db: &Db) -> Result<Option<Time>, CatalogError> {
+    db.first("SELECT queued_at FROM tape_queue ORDER BY blob_id LIMIT 1", args![]).await
+}
+
+/// The copy numbers of a blob that are still to be written.
+pub(crate) async fn pending_copies(db: &Db, blob: Id) -> Result<Vec<u8>, CatalogError> {
+    db.all("SELECT copy FROM tape_queue WHERE blob_id = $1 ORDER BY copy", args![blob]).await
+}

@@ -1,0 +1,157 @@
+//! Group commit. Writes queue up while a commit is on its way to disk, and then share the next transaction, each
+//! inside a savepoint of its own.
+
+use std::collections::BTreeMap;
+use std::ops::Deref;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use sea_orm::{DatabaseConnection, TransactionTrait};
+use tokio::sync::mpsc;
+
+use super::counters::{self, Counter};
+use super::row::args;
+use super::{CatalogError, Db, Location};
+use crate::model::{Id, Time};
+
+const WRITES_PER_COMMIT: usize = 256;
+
+/// One write's view of the open transaction. Nothing else, on any node, writes while it runs.
+#[derive(Clone)]
+pub(crate) struct Tx(Arc<Shared>);
+
+struct Shared {
+    db: Db,
+    ledger: Mutex<Ledger>,
+}
+
+/// What the transaction keeps in memory and stores once, just before it commits.
+struct Ledger {
+    last_id: Id,
+    counted: BTreeMap<Counter, i64>,
+}
+
+impl Tx {
+    pub(crate) fn next_id(&self) -> Id {
+        let mut ledger = self.0.ledger.lock();
+        ledger.last_id = Id((ledger.last_id.0 + 1).max(Time::now().0.saturating_mul(1000)));
+        ledger.last_id
+    }
+
+    pub(super) fn count_up(&self, counter: Counter, amount: u64) {
+        *self.0.ledger.lock().counted.entry(counter).or_default() += amount.cast_signed();
+    }
+
+    pub(super) fn count_down(&self, counter: Counter, amount: u64) {
+        *self.0.ledger.lock().counted.entry(counter).or_default() -= amount.cast_signed();
+    }
+
+    /// All totals, with what this transaction has counted so far.
+    pub(crate) async fn totals(&self) -> Result<counters::Totals, CatalogError> {
+        let stored = counters::totals(self).await?;
+        Ok(stored.plus(&self.0.ledger.lock().counted))
+    }
+}
+
+impl Deref for Tx {
+    type Target = Db;
+
+    fn deref(&self) -> &Db {
+        &self.0.db
+    }
+}
+
+/// A queued write. Dropping one unanswered tells its caller that the catalogue is closed.
+pub(super) trait Write: Send {
+    /// Whether it succeeded and is to be kept.
+    fn run(&mut self, tx: Tx) -> BoxFuture<'_, bool>;
+    fn answer(self: Box<Self>, committed: Result<(), CatalogError>);
+}
+
+pub(super) enum Message {
+    Write(Box<dyn Write>),
+    Stop,
+}
+
+pub(super) async fn run(location: Location, first: DatabaseConnection, mut queue: mpsc::UnboundedReceiver<Message>) {
+    let mut connection = Some(first);
+    let mut messages = Vec::new();
+    let mut last_id = Id::default();
+    while queue.recv_many(&mut messages, WRITES_PER_COMMIT).await > 0 {
+        let mut writes = Vec::new();
+        for message in messages.drain(..) {
+            match message {
+                Message::Write(write) => writes.push(write),
+                Message::Stop => queue.close(),
+            }
+        }
+        if writes.is_empty() {
+            continue;
+        }
+        let committed = commit(&location, &mut connection, &mut last_id, &mut writes).await;
+        if let Err(error) = &committed {
+            tracing::error!(%error, "a catalogue transaction failed");
+            // After a failed write or fsync, the connection's idea of its transaction cannot be trusted.
+            close(connection.take()).await;
+        }
+        for write in writes {
+            write.answer(committed.clone());
+        }
+    }
+    close(connection).await;
+}
+
+async fn close(connection: Option<DatabaseConnection>) {
+    if let Some(connection) = connection
+        && let Err(error) = connection.close().await
+    {
+        tracing::warn!(%error, "closing the catalogue failed");
+    }
+}
+
+async fn commit(
+    location: &Location,
+    connection: &mut Option<DatabaseConnection>,
+    last_id: &mut Id,
+    writes: &mut [Box<dyn Write>],
+) -> Result<(), CatalogError> {
+    let connection = match connection {
+        Some(connection) => connection,
+        None => connection.insert(location.connect(1).await?),
+    };
+    let db = Db::Transaction(connection.begin().await?);
+    let first_id: Id = db.one("UPDATE site SET last_id = last_id RETURNING last_id", args![]).await?;
+    // The ids of a transaction that failed are not handed out again either.
+    let ledger = Mutex::new(Ledger { last_id: first_id.max(*last_id), counted: BTreeMap::new() });
+    let tx = Tx(Arc::new(Shared { db, ledger }));
+
+    tx.script("SAVEPOINT write").await?;
+    for write in writes {
+        let counted = tx.0.ledger.lock().counted.clone();
+        // A bug in one write must not take the writer, and so the whole server, with it.
+        let keep = AssertUnwindSafe(write.run(tx.clone())).catch_unwind().await.unwrap_or(false);
+        *last_id = tx.0.ledger.lock().last_id;
+        if keep {
+            tx.script("RELEASE SAVEPOINT write; SAVEPOINT write").await?;
+        } else {
+            tx.script("ROLLBACK TO SAVEPOINT write").await?;
+            tx.0.ledger.lock().counted = counted;
+        }
+    }
+
+    let Some(Shared { db, ledger }) = Arc::into_inner(tx.0) else {
+        return Err(CatalogError::corrupt("a write kept hold of its transaction"));
+    };
+    let ledger = ledger.into_inner();
+    counters::add(&db, &ledger.counted).await?;
+    if ledger.last_id != first_id {
+        db.execute("UPDATE site SET last_id = $1", args![ledger.last_id]).await?;
+    }
+    if let Db::Transaction(transaction) = db {
+        transaction.commit().await?;
+    }
+    Ok(())
+}
