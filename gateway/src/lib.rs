@@ -6,3 +6,4 @@ pub mod cli;
 pub mod config;
 pub mod model;
 pub mod objects;
+pub mod s3;

@@ -1,0 +1,50 @@
+//! From an HTTP request to one that is routed and authenticated, without touching its body.
+
+use axum::body::Body;
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use super::{Authenticator, Code, Payload, Query, Request, RequestId, S3Result, Target, route};
+use crate::model::Time;
+
+/// Parameters that make up a signature. They stand for no header.
+const SIGNING_PARAMETERS: [&str; 6] =
+    ["x-amz-algorithm", "x-amz-credential", "x-amz-date", "x-amz-expires", "x-amz-signature", "x-amz-signedheaders"];
+const MAX_HEADERS_IN_QUERY: usize = 256;
+
+pub async fn admit(auth: &Authenticator, id: RequestId, parts: Parts, body: Body) -> S3Result<(Request, Payload)> {
+    let target = Target::parse(parts.uri.path())?;
+    let query = Query::parse(parts.uri.query().unwrap_or_default())?;
+    let verified = auth.verify(&parts, &query, Time::now()).await?.ok_or(Code::AccessDenied)?;
+    let Parts { method, mut headers, extensions, .. } = parts;
+    recode_latin_1(&mut headers);
+    adopt_from_query(&mut headers, &query)?;
+    let operation = route::route(&method, &target, &query, &headers)?;
+    let payload = Payload::new(operation, &mut headers, verified.chunks, body)?;
+    let Target { bucket, key } = target;
+    Ok((Request { id, operation, bucket, key, query, headers, identity: Some(verified.identity), extensions }, payload))
+}
+
+/// A value that is not UTF-8 is in HTTP's older encoding.
+fn recode_latin_1(headers: &mut HeaderMap) {
+    for value in headers.values_mut().filter(|value| str::from_utf8(value.as_bytes()).is_err()) {
+        if let Ok(recoded) = value.as_bytes().iter().copied().map(char::from).collect::<String>().try_into() {
+            *value = recoded;
+        }
+    }
+}
+
+/// Presigners move `x-amz-*` headers into the URL, where the signature covers them as well.
+fn adopt_from_query(headers: &mut HeaderMap, query: &Query) -> S3Result<()> {
+    let is_amz = |name: &str| name.get(..6).is_some_and(|start| start.eq_ignore_ascii_case("x-amz-"));
+    for (count, (name, value)) in query.iter().filter(|(name, _)| is_amz(name)).enumerate() {
+        let unfit = || Code::InvalidArgument.because(format!("The parameter {name:?} cannot stand for a header."));
+        let name = HeaderName::try_from(name).ok().filter(|_| count < MAX_HEADERS_IN_QUERY).ok_or_else(unfit)?;
+        // The JavaScript SDK presigns an upload with the CRC32 of a body that it has not got.
+        let is_placeholder = name == "x-amz-checksum-crc32" && value == "AAAAAA==";
+        if !is_placeholder && !SIGNING_PARAMETERS.contains(&name.as_str()) {
+            headers.insert(name, HeaderValue::try_from(value).map_err(|_| unfit())?);
+        }
+    }
+    Ok(())
+}

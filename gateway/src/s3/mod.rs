@@ -1,0 +1,27 @@
+//! The S3 API. `server` accepts connections, `service` takes each request through `route`, `auth` and `payload`, and
+//! `ops` answers it.
+
+pub mod admit;
+mod auth;
+pub mod checksum;
+mod code;
+mod error;
+pub mod metrics;
+mod operation;
+mod payload;
+mod request;
+mod route;
+pub mod server;
+pub mod uri;
+pub mod xml;
+
+pub use self::auth::{Authenticator, Identity, SignError, sign};
+pub use self::code::Code;
+pub use self::error::{S3Error, S3Result};
+pub use self::operation::Operation;
+pub use self::payload::{Digests, Payload};
+pub use self::request::{ANONYMOUS, Request, RequestId};
+pub use self::route::{MAX_KEY_BYTES, Target};
+pub use self::uri::Query;
+
+pub type Response = http::Response<axum::body::Body>;

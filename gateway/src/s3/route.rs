@@ -1,0 +1,125 @@
+//! From method, path and query to an operation.
+
+use http::{HeaderMap, Method};
+
+use super::operation::{Level, SHAPES, Shape};
+use super::{Code, Operation, Query, S3Result, uri};
+
+pub const MAX_KEY_BYTES: usize = 1024;
+
+/// The bucket and key that a path names. Either may be empty.
+#[derive(Debug, PartialEq)]
+pub struct Target {
+    pub bucket: String,
+    pub key: String,
+}
+
+impl Target {
+    /// Reads a percent-encoded `/bucket/key`. Nothing in the key is normalised.
+    pub fn parse(path: &str) -> S3Result<Self> {
+        let path = path.strip_prefix('/').unwrap_or(path);
+        let (bucket, key) = path.split_once('/').unwrap_or((path, ""));
+        let target = Self { bucket: uri::decode(bucket)?, key: uri::decode(key)? };
+        if target.bucket.is_empty() && !target.key.is_empty() {
+            return Err(Code::InvalidBucketName.because("The path starts with an empty bucket name."));
+        }
+        if target.key.len() > MAX_KEY_BYTES {
+            return Err(Code::KeyTooLongError.into());
+        }
+        Ok(target)
+    }
+
+    fn level(&self) -> Level {
+        match (self.bucket.is_empty(), self.key.is_empty()) {
+            (true, _) => Level::Service,
+            (false, true) => Level::Bucket,
+            (false, false) => Level::Object,
+        }
+    }
+}
+
+/// Every parameter must belong to the operation, so that `PUT /bucket/key?new-feature` cannot overwrite the object.
+pub fn route(method: &Method, target: &Target, query: &Query, headers: &HeaderMap) -> S3Result<Operation> {
+    if headers.contains_key("x-amz-write-offset-bytes") {
+        return Err(Code::NotImplemented.because("Tapewell cannot append to an object."));
+    }
+    let (level, copies) = (target.level(), headers.contains_key("x-amz-copy-source"));
+    let parameters = || query.iter().map(|(name, _)| name).filter(|name| !is_neutral(name));
+    let fits = |shape: &&Shape| {
+        shape.method == method
+            && shape.level == level
+            && copies == matches!(shape.operation, Operation::CopyObject | Operation::UploadPartCopy)
+            && shape.required.iter().all(|name| query.has(name))
+            && parameters().all(|name| shape.required.contains(&name) || shape.optional.contains(&name))
+    };
+    if let Some(shape) = SHAPES.iter().find(fits) {
+        return Ok(shape.operation);
+    }
+    let parameters = parameters().map(uri::encode).collect::<Vec<_>>().join("&");
+    Err(match (parameters.is_empty(), copies) {
+        (true, false) => Code::MethodNotAllowed.into(),
+        (_, true) => Code::NotImplemented.because("Tapewell does not implement this request with x-amz-copy-source."),
+        (false, false) => Code::NotImplemented.because(format!("Tapewell does not implement {method} ?{parameters}.")),
+    })
+}
+
+/// Signatures, headers moved to the query and labels such as `x-id` select no operation.
+fn is_neutral(name: &str) -> bool {
+    name.starts_with("x-") || name.starts_with("X-") || matches!(name, "AWSAccessKeyId" | "Expires" | "Signature")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn routed(line: &str, header: Option<&'static str>) -> Result<Operation, Code> {
+        let (method, rest) = line.split_once(' ').unwrap();
+        let (path, query) = rest.split_once('?').unwrap_or((rest, ""));
+        let headers = header.iter().map(|name| (name.parse().unwrap(), "1".parse().unwrap())).collect();
+        let (target, query) = (Target::parse(path).unwrap(), Query::parse(query).unwrap());
+        route(&method.parse().unwrap(), &target, &query, &headers).map_err(|error| error.code)
+    }
+
+    #[test]
+    fn keys_are_taken_as_sent() {
+        for (path, key) in [("/b/", ""), ("/b//", "/"), ("/b/a//../.", "a//../."), ("/b/+%20%25%2F%C3%A9", "+ %/é")] {
+            assert_eq!(Target::parse(path).unwrap(), Target { bucket: "b".into(), key: key.into() });
+        }
+        let long = format!("/b/{}", "%C3%A9".repeat(513));
+        for (path, code) in [("/b/%", Code::InvalidURI), ("/b/%FF", Code::InvalidURI), (&long, Code::KeyTooLongError)] {
+            assert_eq!(Target::parse(path).unwrap_err().code, code);
+        }
+    }
+
+    #[test]
+    fn every_operation_can_be_reached() {
+        for shape in SHAPES {
+            let path = ["/", "/b", "/b/k"][shape.level as usize];
+            let query = [shape.required, shape.optional, &["x-id=Any", "X-Amz-Date=1"]].concat().join("&");
+            let header = shape.operation.name().contains("Copy").then_some("x-amz-copy-source");
+            assert_eq!(routed(&format!("{} {path}?{query}", shape.method), header), Ok(shape.operation));
+        }
+    }
+
+    #[test]
+    fn the_unknown_is_never_taken_for_a_plain_request() {
+        for line in [
+            "PUT /b/k?renameObject",
+            "PUT /b/k?partNumber=1",
+            "PUT /b/k?uploadId=1",
+            "PUT /b/k?versionId=1",
+            "PUT /b/k?acl&tagging",
+            "PUT /b?website",
+            "GET /b/k?torrent",
+            "GET /b?analytics&id=1",
+            "DELETE /b?replication",
+            "DELETE /b/k?Tagging",
+            "DELETE /b/k?acl",
+        ] {
+            assert_eq!(routed(line, None), Err(Code::NotImplemented), "{line}");
+        }
+        assert_eq!(routed("PUT /b/k", Some("x-amz-write-offset-bytes")), Err(Code::NotImplemented));
+        assert_eq!(routed("PUT /b", Some("x-amz-copy-source")), Err(Code::NotImplemented));
+        assert_eq!(routed("PATCH /b/k", None), Err(Code::MethodNotAllowed));
+    }
+}
