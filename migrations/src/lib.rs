@@ -20,6 +20,7 @@ impl MigratorTrait for Migrator {
         }
         scripts![
             "m0001_content", //
+            "m0002_names",
         ]
     }
 }

@@ -1,6 +1,7 @@
 //! All SQL. Functions that take a [`Db`] only read; those that take a [`Tx`] run inside [`Catalog::write`].
 
 pub(crate) mod blobs;
+pub(crate) mod buckets;
 pub(crate) mod cache_extents;
 pub(crate) mod cache_files;
 pub(crate) mod cartridges;
@@ -9,12 +10,15 @@ mod connect;
 pub(crate) mod counters;
 mod db;
 mod error;
+pub(crate) mod listing;
 pub(crate) mod policies;
 pub(crate) mod restores;
 mod row;
 pub(crate) mod stubs;
 pub(crate) mod tape_extents;
 pub(crate) mod tape_queue;
+pub(crate) mod uploads;
+pub(crate) mod versions;
 mod writer;
 
 use std::sync::Arc;

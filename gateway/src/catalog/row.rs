@@ -69,7 +69,22 @@ macro_rules! stored_as_text {
     )*};
 }
 
-pub(crate) use {args, row, stored_as_text};
+/// Reads a type from a column that holds its JSON.
+macro_rules! stored_as_json {
+    ($name:ty) => {
+        impl $crate::catalog::row::Column for $name {
+            fn nullable(
+                row: &sea_orm::QueryResult,
+                index: usize,
+            ) -> Result<Option<Self>, $crate::catalog::CatalogError> {
+                let text = <String as $crate::catalog::row::Column>::nullable(row, index)?;
+                Ok(text.as_deref().map(serde_json::from_str).transpose()?)
+            }
+        }
+    };
+}
+
+pub(crate) use {args, row, stored_as_json, stored_as_text};
 
 stored_as_text!(uuid::Uuid, crate::model::StorageClass);
 

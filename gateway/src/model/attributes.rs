@@ -19,6 +19,9 @@ pub struct Attributes {
     /// Empty unless the object came as a multipart upload.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub parts: Vec<Part>,
+    /// The multipart upload that made it, so that a client may repeat the completion.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub upload_id: Option<String>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]

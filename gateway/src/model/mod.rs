@@ -11,6 +11,7 @@ mod content;
 mod id;
 mod progress;
 mod time;
+mod upload;
 mod version;
 
 pub use attributes::{Attributes, Checksum, ChecksumAlgorithm, ChecksumKind, Part};
@@ -23,4 +24,5 @@ pub use content::{CHUNK_BYTES, Chunk, Piece, chunk_sum};
 pub use id::Id;
 pub use progress::Progress;
 pub use time::Time;
-pub use version::{Object, Version};
+pub use upload::Upload;
+pub use version::{NULL_VERSION, Object, Version};

@@ -2,6 +2,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{Attributes, Id, StorageClass, Time};
 
+/// What S3 calls the version that a key gets while versioning is not enabled.
+pub const NULL_VERSION: &str = "null";
+
 /// One version of one key. A bucket without versioning has at most one for each key.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Version {
@@ -21,6 +24,12 @@ pub struct Version {
     /// Absent for a delete marker.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub object: Option<Object>,
+}
+
+impl Version {
+    pub fn shown_id(&self) -> &str {
+        self.version_id.as_deref().unwrap_or(NULL_VERSION)
+    }
 }
 
 /// What a version that is no delete marker holds.

@@ -1,6 +1,21 @@
 //! What put, get, restore and delete mean, free of HTTP.
 
+pub(crate) mod archive_class;
+mod buckets;
+mod commit;
+pub(crate) mod condition;
+mod error;
+mod key_write;
+mod lookup;
+pub(crate) mod multipart;
+mod remove;
+pub(crate) mod token;
+
 use std::sync::Arc;
+
+pub(crate) use commit::Draft;
+pub use error::ObjectError;
+pub(crate) use remove::{Deleted, Deletion};
 
 use crate::cache::{Cache, CacheError};
 use crate::catalog::policies::Policies;

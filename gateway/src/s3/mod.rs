@@ -1,17 +1,19 @@
 //! The S3 API. `server` accepts connections, `service` takes each request through `route`, `auth` and `payload`, and
 //! `ops` answers it.
 
-pub mod admit;
+mod admit;
 mod auth;
 pub mod checksum;
 mod code;
 mod error;
-pub mod metrics;
+mod metrics;
 mod operation;
+mod ops;
 mod payload;
 mod request;
 mod route;
 pub mod server;
+mod service;
 pub mod uri;
 pub mod xml;
 
@@ -22,6 +24,7 @@ pub use self::operation::Operation;
 pub use self::payload::{Digests, Payload};
 pub use self::request::{ANONYMOUS, Request, RequestId};
 pub use self::route::{MAX_KEY_BYTES, Target};
+pub use self::service::Service;
 pub use self::uri::Query;
 
 pub type Response = http::Response<axum::body::Body>;

@@ -1,0 +1,116 @@
+//! Creating, finding and removing buckets.
+
+use std::net::Ipv4Addr;
+
+use super::{ObjectError, Store};
+use crate::catalog::listing::{self, Selection};
+use crate::catalog::{Tx, buckets, changes};
+use crate::model::{Bucket, Change, Id, Time};
+
+/// A bucket as a request found it. A later bucket of the same name is another one, which may have another owner.
+#[derive(Debug, Clone)]
+pub(super) struct BucketRef {
+    pub(super) id: Id,
+    pub(super) name: String,
+}
+
+impl From<&Bucket> for BucketRef {
+    fn from(bucket: &Bucket) -> Self {
+        Self { id: bucket.id, name: bucket.name.clone() }
+    }
+}
+
+impl BucketRef {
+    /// Its present record.
+    pub(super) async fn load(&self, tx: &Tx) -> Result<Bucket, ObjectError> {
+        buckets::get(tx, &self.name).await?.filter(|bucket| bucket.id == self.id).ok_or(ObjectError::NoSuchBucket)
+    }
+}
+
+impl Store {
+    /// `configure` gives the bucket the settings that it starts with.
+    pub(crate) async fn create_bucket(
+        &self,
+        name: &str,
+        owner: &str,
+        configure: impl FnOnce(&mut Bucket),
+    ) -> Result<Bucket, ObjectError> {
+        check_name(name)?;
+        let mut bucket = Bucket::new(name, owner, Time::now());
+        configure(&mut bucket);
+        let store = self.clone();
+        let create = async move |tx: Tx| {
+            if let Some(existing) = buckets::get(&tx, &bucket.name).await? {
+                return Err(ObjectError::BucketExists { owner: existing.owner });
+            }
+            bucket.id = tx.next_id();
+            bucket.revision = bucket.id;
+            buckets::save(&tx, &bucket).await?;
+            store.record_bucket_change(&tx, &bucket.name, Change::Bucket(bucket.clone())).await?;
+            Ok(bucket)
+        };
+        self.catalog.write(create).await
+    }
+
+    pub(crate) async fn bucket(&self, name: &str) -> Result<Bucket, ObjectError> {
+        buckets::get(self.catalog.read(), name).await?.ok_or(ObjectError::NoSuchBucket)
+    }
+
+    /// Buckets in name order, of one owner or of all. `after` is empty for the first page.
+    pub(crate) async fn buckets(
+        &self,
+        owner: Option<&str>,
+        prefix: &str,
+        after: &str,
+        limit: usize,
+    ) -> Result<Vec<Bucket>, ObjectError> {
+        Ok(buckets::list(self.catalog.read(), owner, prefix, after, limit).await?)
+    }
+
+    /// Removes an empty bucket. Its unfinished uploads are aborted, a few to each write.
+    pub(crate) async fn delete_bucket(&self, bucket: &Bucket) -> Result<(), ObjectError> {
+        loop {
+            let (store, bucket) = (self.clone(), BucketRef::from(bucket));
+            let step = async move |tx: Tx| {
+                let Bucket { id, name, .. } = bucket.load(&tx).await?;
+                if !buckets::is_empty(&tx, id).await? {
+                    return Err(ObjectError::BucketNotEmpty);
+                }
+                let uploads = listing::uploads(&tx, id, Selection { limit: 16, ..Selection::default() }).await?;
+                for upload in &uploads.entries {
+                    super::multipart::abort(&tx, upload).await?;
+                }
+                if uploads.next.is_none() {
+                    buckets::delete(&tx, &name).await?;
+                    store.record_bucket_change(&tx, &name, Change::BucketRemoved { id, name: name.clone() }).await?;
+                }
+                Ok(uploads.next.is_none())
+            };
+            if self.catalog.write(step).await? {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn record_bucket_change(&self, tx: &Tx, name: &str, change: Change) -> Result<(), ObjectError> {
+        let policy = self.policies.of(tx, name, "").await?;
+        Ok(changes::record(tx, &change, &policy).await?)
+    }
+}
+
+/// AWS's rules, which also keep a name fit to be a host's label and a directory on tape.
+fn check_name(name: &str) -> Result<(), ObjectError> {
+    let is_label = |label: &str| !label.is_empty() && !label.starts_with('-') && !label.ends_with('-');
+    let broken = if !name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'.' | b'-')) {
+        "may have only lower-case letters, digits, dots and hyphens"
+    } else if !(3..=63).contains(&name.len()) {
+        "must have 3 to 63 characters"
+    } else if !name.split('.').all(is_label) {
+        "must have a letter or digit at each end and on each side of a dot"
+    } else if name.parse::<Ipv4Addr>().is_ok() {
+        "cannot be an IP address"
+    } else {
+        return Ok(());
+    };
+    Err(ObjectError::InvalidBucketName(broken))
+}

@@ -1,0 +1,35 @@
+use crate::cache::CacheError;
+use crate::catalog::CatalogError;
+use crate::model::StorageClass;
+
+/// Why an operation on a bucket, a version or an upload changed nothing.
+#[derive(Debug, Clone, thiserror::Error)]
+#[non_exhaustive]
+pub enum ObjectError {
+    #[error("the bucket does not exist")]
+    NoSuchBucket,
+    #[error("a bucket name {0}")]
+    InvalidBucketName(&'static str),
+    #[error("{owner:?} already has a bucket of that name")]
+    BucketExists { owner: String },
+    #[error("the bucket still holds objects, older versions or delete markers")]
+    BucketNotEmpty,
+    #[error("the key does not exist")]
+    NoSuchKey,
+    #[error("the upload does not exist; it may have been aborted or completed")]
+    NoSuchUpload,
+    #[error("part {0} was not uploaded, or its ETag or checksum does not match")]
+    InvalidPart(u32),
+    #[error("the parts are not in ascending order")]
+    InvalidPartOrder,
+    #[error("part {number} has {size} bytes, and only the last part may be smaller than 5 MiB")]
+    PartTooSmall { number: u32, size: u64 },
+    #[error("an object in the class {0} must be restored before it can be read")]
+    NotRestored(StorageClass),
+    #[error("an object in the class {0} can be read at any time, and cannot be restored")]
+    NotRestorable(StorageClass),
+    #[error(transparent)]
+    Cache(#[from] CacheError),
+    #[error(transparent)]
+    Catalog(#[from] CatalogError),
+}

@@ -1,0 +1,175 @@
+//! Multipart uploads. Each part is a blob of its own until completion joins them, which copies nothing.
+
+use std::collections::HashSet;
+
+use md5::{Digest, Md5};
+
+use super::buckets::BucketRef;
+use super::key_write::KeyWrite;
+use super::{Draft, ObjectError, Store, token};
+use crate::cache::Staged;
+use crate::catalog::uploads::{self, UploadedPart};
+use crate::catalog::{Tx, blobs};
+use crate::model::{Bucket, Checksum, ChecksumAlgorithm, ChecksumKind, Id, Part, Time, Upload, Version};
+
+pub(crate) const MAX_PARTS: u32 = 10_000;
+const MIN_PART_BYTES: u64 = 5 << 20;
+
+/// A part as the client names it to complete an upload.
+#[derive(Debug, Clone)]
+pub(crate) struct NamedPart {
+    pub(crate) number: u32,
+    /// Without quotes.
+    pub(crate) etag: String,
+    pub(crate) checksum: Option<(ChecksumAlgorithm, String)>,
+}
+
+impl Store {
+    pub(crate) async fn create_upload(
+        &self,
+        bucket: &Bucket,
+        draft: Draft,
+        checksum: Option<(ChecksumAlgorithm, ChecksumKind)>,
+    ) -> Result<Upload, ObjectError> {
+        let (bucket, Draft { key, owner, class, attributes }) = (BucketRef::from(bucket), draft);
+        let create = async move |tx: Tx| {
+            let (bucket_id, id, initiated) = (bucket.load(&tx).await?.id, tx.next_id(), Time::now());
+            let upload =
+                Upload { id, upload_id: token::of(id), bucket_id, key, owner, initiated, class, attributes, checksum };
+            uploads::insert(&tx, &upload).await?;
+            Ok(upload)
+        };
+        self.catalog.write(create).await
+    }
+
+    pub(crate) async fn upload(&self, bucket: &Bucket, key: &str, upload_id: &str) -> Result<Upload, ObjectError> {
+        let id = token::id_in(upload_id).ok_or(ObjectError::NoSuchUpload)?;
+        let upload = uploads::get(self.catalog.read(), bucket.id, key, id).await?;
+        upload.filter(|upload| upload.upload_id == upload_id).ok_or(ObjectError::NoSuchUpload)
+    }
+
+    /// Adds a part, in place of any that has its number.
+    pub(crate) async fn put_part(
+        &self,
+        upload: Upload,
+        number: u32,
+        staged: Staged,
+        etag: String,
+        checksum: Option<Checksum>,
+    ) -> Result<UploadedPart, ObjectError> {
+        let (checksum_algorithm, checksum) = checksum.map(|checksum| (checksum.algorithm, checksum.value)).unzip();
+        let put = async move |tx: Tx| {
+            uploads::get(&tx, upload.bucket_id, &upload.key, upload.id).await?.ok_or(ObjectError::NoSuchUpload)?;
+            let size = staged.size();
+            let blob = staged.record(&tx).await?;
+            let part = UploadedPart { number, blob, size, etag, checksum_algorithm, checksum, modified: Time::now() };
+            if let Some(replaced) = uploads::put_part(&tx, upload.id, &part).await? {
+                blobs::release(&tx, replaced).await?;
+            }
+            Ok(part)
+        };
+        self.catalog.write(put).await
+    }
+
+    /// The parts whose numbers are above `after`, in order.
+    pub(crate) async fn uploaded_parts(
+        &self,
+        upload: &Upload,
+        after: u32,
+        limit: usize,
+    ) -> Result<Vec<UploadedPart>, ObjectError> {
+        Ok(uploads::parts(self.catalog.read(), upload.id, after, limit).await?)
+    }
+
+    /// The parts that the client names, if they can make an object.
+    pub(crate) async fn choose_parts(
+        &self,
+        upload: &Upload,
+        named: &[NamedPart],
+    ) -> Result<Vec<UploadedPart>, ObjectError> {
+        if !named.is_sorted_by(|earlier, later| earlier.number < later.number) {
+            return Err(ObjectError::InvalidPartOrder);
+        }
+        let mut uploaded = self.uploaded_parts(upload, 0, MAX_PARTS as usize).await?.into_iter();
+        let mut chosen = Vec::new();
+        for named in named {
+            let part = uploaded.find(|part| part.number == named.number).filter(|part| named.describes(part));
+            chosen.push(part.ok_or(ObjectError::InvalidPart(named.number))?);
+        }
+        match chosen.iter().take(chosen.len().saturating_sub(1)).find(|part| part.size < MIN_PART_BYTES) {
+            Some(small) => Err(ObjectError::PartTooSmall { number: small.number, size: small.size }),
+            None => Ok(chosen),
+        }
+    }
+
+    /// Makes the `chosen` parts the latest version of the upload's key, and drops the others.
+    pub(crate) async fn complete_upload(
+        &self,
+        bucket: &Bucket,
+        upload: Upload,
+        chosen: Vec<UploadedPart>,
+        checksum: Option<Checksum>,
+    ) -> Result<Version, ObjectError> {
+        let mut attributes = upload.attributes.clone();
+        attributes.parts = object_parts(&chosen, checksum.as_ref().map(|checksum| checksum.algorithm));
+        attributes.checksum = checksum;
+        attributes.upload_id = Some(upload.upload_id.clone());
+        let draft = Draft { key: upload.key.clone(), owner: upload.owner.clone(), class: upload.class, attributes };
+        let (key, etag, size) = (upload.key.clone(), etag_of(&chosen), chosen.iter().map(|part| part.size).sum());
+
+        let complete = async move |write: KeyWrite| {
+            let uploaded = uploads::take(&write.tx, &upload).await?.ok_or(ObjectError::NoSuchUpload)?;
+            let mut unused: HashSet<Id> = uploaded.into_iter().collect();
+            if let Some(sent_again) = chosen.iter().find(|part| !unused.remove(&part.blob)) {
+                return Err(ObjectError::InvalidPart(sent_again.number));
+            }
+            for blob in unused {
+                blobs::release(&write.tx, blob).await?;
+            }
+            let parts: Vec<Id> = chosen.iter().map(|part| part.blob).collect();
+            let blob = blobs::concatenate(&write.tx, &parts).await?;
+            write.add_data(draft, blob, size, etag).await
+        };
+        self.write_key(bucket, &key, None, complete).await
+    }
+
+    pub(crate) async fn abort_upload(&self, upload: Upload) -> Result<(), ObjectError> {
+        self.catalog.write(async move |tx| abort(&tx, &upload).await).await
+    }
+}
+
+pub(super) async fn abort(tx: &Tx, upload: &Upload) -> Result<(), ObjectError> {
+    for blob in uploads::take(tx, upload).await?.ok_or(ObjectError::NoSuchUpload)? {
+        blobs::release(tx, blob).await?;
+    }
+    Ok(())
+}
+
+impl NamedPart {
+    fn describes(&self, part: &UploadedPart) -> bool {
+        let has = |(algorithm, value): &(_, String)| {
+            part.checksum_algorithm == Some(*algorithm) && part.checksum.as_ref() == Some(value)
+        };
+        self.etag == part.etag && self.checksum.as_ref().is_none_or(has)
+    }
+}
+
+/// The parts as an object keeps them, with their checksums if those are in `algorithm`.
+pub(crate) fn object_parts(parts: &[UploadedPart], algorithm: Option<ChecksumAlgorithm>) -> Vec<Part> {
+    let keep = |part: &UploadedPart| {
+        let checksum = part.checksum.clone().filter(|_| part.checksum_algorithm == algorithm);
+        Part { number: part.number, size: part.size, checksum }
+    };
+    parts.iter().map(keep).collect()
+}
+
+fn etag_of(parts: &[UploadedPart]) -> String {
+    multipart_etag(parts.iter().map(|part| part.etag.as_str()))
+}
+
+/// The MD5 of the parts' MD5s, and their number.
+pub(crate) fn multipart_etag<'a>(etags: impl ExactSizeIterator<Item = &'a str>) -> String {
+    let count = etags.len();
+    let digests: Vec<u8> = etags.flat_map(|etag| hex::decode(etag).unwrap_or_default()).collect();
+    format!("{}-{count}", hex::encode(Md5::digest(digests)))
+}

@@ -1,0 +1,59 @@
+//! Deleting. Every removal of a version, by an overwrite too, passes through [`KeyWrite::remove`].
+
+use super::key_write::KeyWrite;
+use super::{ObjectError, Store};
+use crate::catalog::versions::{self, Entry};
+use crate::catalog::{blobs, restores};
+use crate::model::{Bucket, Change, Id, Version};
+
+#[derive(Debug, Clone)]
+pub(crate) struct Deletion {
+    pub(crate) key: String,
+    /// The version to remove for good. Without one, a bucket that has versioning gets a delete marker.
+    pub(crate) version_id: Option<String>,
+    /// Who asks, and so owns the delete marker.
+    pub(crate) owner: String,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum Deleted {
+    /// There was no such key or version, which is no error.
+    Nothing,
+    Version(Version),
+    /// Nothing is gone but a `null` version, and this delete marker is the latest.
+    Marked(Version),
+}
+
+impl Store {
+    pub(crate) async fn delete(&self, bucket: &Bucket, deletion: Deletion) -> Result<Deleted, ObjectError> {
+        let (key, version_id) = (deletion.key.clone(), deletion.version_id.clone());
+        self.write_key(bucket, &key, version_id.as_deref(), async move |write| write.delete(deletion).await).await
+    }
+}
+
+impl KeyWrite {
+    async fn delete(self, deletion: Deletion) -> Result<Deleted, ObjectError> {
+        if deletion.version_id.is_none() && self.bucket.versioning.is_some() {
+            let marker = self.add_version(deletion.owner, None).await?;
+            self.record(Change::Version(Box::new(marker.clone()))).await?;
+            return Ok(Deleted::Marked(marker));
+        }
+        let Some(entry) = &self.entry else { return Ok(Deleted::Nothing) };
+        self.remove(entry, None).await?;
+        if entry.latest && self.bucket.versioning.is_some() {
+            versions::promote(&self.tx, self.bucket.id, &self.key).await?;
+        }
+        Ok(Deleted::Version(entry.version.clone()))
+    }
+
+    /// Removes a version for good. If it was the latest, the caller sees to the next.
+    pub(super) async fn remove(&self, entry: &Entry, replaced_by: Option<Id>) -> Result<(), ObjectError> {
+        let Version { id, bucket, key, object, .. } = &entry.version;
+        versions::delete(&self.tx, entry).await?;
+        if let Some(object) = object {
+            restores::forget(&self.tx, *id).await?;
+            blobs::release(&self.tx, object.blob).await?;
+        }
+        self.record(Change::VersionRemoved { id: *id, bucket: bucket.clone(), key: key.clone(), replaced_by }).await
+    }
+}

@@ -1,0 +1,62 @@
+//! What a request's headers say that a new object is to have.
+
+use std::collections::BTreeMap;
+
+use http::HeaderMap;
+
+use super::call::Call;
+use crate::model::{Attributes, StorageClass};
+use crate::objects::Draft;
+use crate::s3::{Code, Request, S3Error, S3Result};
+
+pub(super) const METADATA_PREFIX: &str = "x-amz-meta-";
+const MAX_METADATA_BYTES: usize = 2048;
+const MAX_STORED_HEADER_BYTES: usize = 8192;
+
+const STORED_HEADERS: [&str; 7] = [
+    "cache-control",
+    "content-disposition",
+    "content-encoding",
+    "content-language",
+    "content-type",
+    "expires",
+    "x-amz-website-redirect-location",
+];
+
+pub(super) fn from_headers(call: &Call<'_>) -> S3Result<Draft> {
+    let Request { key, headers, .. } = call.request;
+    let (mut stored, mut metadata) = (BTreeMap::new(), BTreeMap::new());
+    for name in headers.keys().map(http::HeaderName::as_str) {
+        if let Some(suffix) = name.strip_prefix(METADATA_PREFIX) {
+            metadata.insert(suffix.to_owned(), joined(headers, name));
+        } else if STORED_HEADERS.contains(&name) {
+            stored.insert(name.to_owned(), joined(headers, name));
+        }
+    }
+    stored.retain(|_, value| !value.is_empty());
+    check_size("User metadata", &metadata, MAX_METADATA_BYTES)?;
+    check_size("Content-Type and the other stored headers", &stored, MAX_STORED_HEADER_BYTES)?;
+    let attributes = Attributes { headers: stored, metadata, ..Attributes::default() };
+    Ok(Draft { key: key.clone(), owner: call.request.owner().to_owned(), class: class(call.request)?, attributes })
+}
+
+fn class(request: &Request) -> S3Result<StorageClass> {
+    let Some(name) = request.header("x-amz-storage-class").filter(|name| !name.is_empty()) else {
+        return Ok(StorageClass::default());
+    };
+    name.parse().map_err(|_| S3Error::from(Code::InvalidStorageClass).with_detail("StorageClassRequested", name))
+}
+
+/// A header that is sent several times means the list of its values.
+fn joined(headers: &HeaderMap, name: &str) -> String {
+    let values = headers.get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes()));
+    values.collect::<Vec<_>>().join(",")
+}
+
+fn check_size(what: &str, pairs: &BTreeMap<String, String>, limit: usize) -> S3Result<()> {
+    let size: usize = pairs.iter().map(|(name, value)| name.len() + value.len()).sum();
+    if size > limit {
+        return Err(Code::MetadataTooLarge.because(format!("{what} may have {limit} bytes in all, not {size}.")));
+    }
+    Ok(())
+}

@@ -1,0 +1,47 @@
+//! The S3 error for each failure of the layers below.
+
+use crate::cache::CacheError;
+use crate::objects::ObjectError;
+use crate::s3::{Code, S3Error};
+
+impl From<ObjectError> for S3Error {
+    fn from(error: ObjectError) -> Self {
+        let told = |code: Code| code.because(sentence(&error));
+        match &error {
+            ObjectError::NoSuchBucket => told(Code::NoSuchBucket),
+            ObjectError::InvalidBucketName(_) => told(Code::InvalidBucketName),
+            ObjectError::BucketExists { .. } => Code::BucketAlreadyExists.into(),
+            ObjectError::BucketNotEmpty => told(Code::BucketNotEmpty),
+            ObjectError::NoSuchKey => told(Code::NoSuchKey),
+            ObjectError::NoSuchUpload => told(Code::NoSuchUpload),
+            ObjectError::InvalidPart(number) => told(Code::InvalidPart).with_detail("PartNumber", number),
+            ObjectError::InvalidPartOrder => told(Code::InvalidPartOrder),
+            ObjectError::PartTooSmall { number, .. } => told(Code::EntityTooSmall).with_detail("PartNumber", number),
+            ObjectError::NotRestored(class) | ObjectError::NotRestorable(class) => {
+                told(Code::InvalidObjectState).with_detail("StorageClass", class)
+            }
+            ObjectError::Cache(cause) => cause.clone().into(),
+            ObjectError::Catalog(cause) => Self::internal(cause),
+        }
+    }
+}
+
+impl From<CacheError> for S3Error {
+    fn from(error: CacheError) -> Self {
+        match error {
+            CacheError::Full | CacheError::DiskFull => Code::SlowDown.because(sentence(&error)),
+            CacheError::TooLarge { .. } => Code::EntityTooLarge.because(sentence(&error)),
+            CacheError::Catalog(cause) => ObjectError::from(cause).into(),
+            other => Self::internal(other),
+        }
+    }
+}
+
+/// An error's text with a capital and a full stop, as S3's messages have.
+pub(super) fn sentence(error: &impl ToString) -> String {
+    let mut text = error.to_string() + ".";
+    if let Some(first) = text.get_mut(..1) {
+        first.make_ascii_uppercase();
+    }
+    text
+}
