@@ -4,6 +4,7 @@ mod cache;
 mod catalog;
 pub mod cli;
 pub mod config;
+mod layout;
 pub mod model;
 pub mod objects;
 pub mod s3;
