@@ -1,0 +1,83 @@
+//! What a device says about itself.
+
+use super::{Fields, ParseError, text};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum DeviceKind {
+    Drive,
+    Changer,
+    Other,
+}
+
+impl DeviceKind {
+    pub(crate) fn from_code(code: u8) -> Self {
+        match code {
+            1 => Self::Drive,
+            8 => Self::Changer,
+            _ => Self::Other,
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, serde::Serialize)]
+pub struct Identity {
+    pub kind: DeviceKind,
+    pub vendor: String,
+    pub product: String,
+    pub revision: String,
+    /// Empty if the device has none.
+    pub serial: String,
+}
+
+impl Identity {
+    /// From standard INQUIRY data, which has no serial.
+    pub(crate) fn parse(bytes: &[u8]) -> Result<Self, ParseError> {
+        let reply = Fields::new("INQUIRY reply", bytes).bounded_by(4, 1)?;
+        Ok(Self {
+            kind: DeviceKind::from_code(reply.byte(0)? & 0x1F),
+            vendor: text(reply.slice(8, 8)?),
+            product: text(reply.slice(16, 16)?),
+            revision: text(reply.slice(32, 4)?),
+            serial: String::new(),
+        })
+    }
+}
+
+pub(crate) fn parse_serial(bytes: &[u8]) -> Result<String, ParseError> {
+    let page = Fields::new("serial number page", bytes);
+    if page.byte(1)? != 0x80 {
+        return Err(page.invalid("it is another page"));
+    }
+    Ok(text(page.slice(4, page.size(2, 2)?)?))
+}
+
+/// The longest block, if the drive states one.
+pub(crate) fn parse_block_limit(bytes: &[u8]) -> Result<Option<usize>, ParseError> {
+    Ok(Some(Fields::new("READ BLOCK LIMITS reply", bytes).size(1, 3)?).filter(|&limit| limit > 0))
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Density {
+    pub code: u8,
+    pub writable: bool,
+}
+
+pub(crate) fn parse_densities(bytes: &[u8]) -> Result<Vec<Density>, ParseError> {
+    let reply = Fields::new("REPORT DENSITY SUPPORT reply", bytes).bounded_by(0, 2)?;
+    reply.from(4).chunks(52).map(|entry| Ok(Density { code: entry.byte(0)?, writable: entry.flag(2, 0x80)? })).collect()
+}
+
+/// Opcodes with the seconds that the device recommends allowing them, where it says.
+pub(crate) fn parse_timeouts(bytes: &[u8]) -> Result<Vec<(u8, u64)>, ParseError> {
+    let reply = Fields::new("list of supported commands", bytes).bounded_by(0, 4)?;
+    let entries = reply.from(4).entries(8, |entry| Ok(if entry.flag(5, 0x02)? { 12 } else { 0 }));
+    let stated = entries.filter_map(|entry| Some((entry.byte(0).ok()?, entry.number(16, 4).ok()?)));
+    Ok(stated.filter(|&(_, seconds)| seconds > 0).collect())
+}
+
+/// The key of the host that holds the reservation.
+pub(crate) fn parse_reservation_holder(bytes: &[u8]) -> Result<Option<u64>, ParseError> {
+    let reply = Fields::new("reservation report", bytes);
+    if reply.size(4, 4)? == 0 { Ok(None) } else { reply.number(8, 8).map(Some) }
+}
