@@ -5,4 +5,5 @@ pub mod drive;
 pub mod emulator;
 pub mod ltfs;
 pub mod order;
+pub mod ring;
 pub mod scsi;
