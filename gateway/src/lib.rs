@@ -6,5 +6,6 @@ pub mod cli;
 pub mod config;
 mod layout;
 pub mod model;
+mod mover;
 pub mod objects;
 pub mod s3;

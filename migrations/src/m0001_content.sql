@@ -152,11 +152,13 @@ CREATE TABLE restores (
     -- Where the next missing bytes are, while it waits for a drive.
     barcode TEXT,
     block BIGINT,
+    -- A JSON list of [barcode, offset]: where each cartridge failed it.
+    failures TEXT,
     -- Set once it is complete.
     expires_at BIGINT
 );
 CREATE INDEX restores_by_blob ON restores (blob_id);
-CREATE INDEX restores_unplaced ON restores (held, tier, requested_at) WHERE barcode IS NULL AND expires_at IS NULL;
+CREATE INDEX restores_unplaced ON restores (tier, requested_at) WHERE barcode IS NULL AND expires_at IS NULL;
 CREATE INDEX restores_by_place ON restores (barcode, tier, block) WHERE barcode IS NOT NULL;
 CREATE INDEX restores_by_expiry ON restores (expires_at) WHERE expires_at IS NOT NULL;
 

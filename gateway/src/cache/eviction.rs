@@ -69,7 +69,13 @@ impl Cache {
     }
 
     async fn evict(&self, victims: Victims) -> Result<Evicted, CacheError> {
+        let doomed = cache_extents::evictable(self.0.catalog.read(), &victims).await?;
+        let stubs = self.cut_stubs(&doomed).await?;
         let removed = self.0.catalog.write(move |tx| async move { cache_extents::evict(&tx, &victims).await }).await?;
+        // Stubs only smooth a wait, so failing to keep them must not stop an eviction.
+        if let Err(error) = self.keep_stubs(stubs).await {
+            tracing::warn!(%error, "stubs could not be kept");
+        }
         let blobs = removed.iter().map(|(blob, _)| blob).collect::<HashSet<_>>().len() as u64;
         Ok(Evicted { blobs, bytes: removed.iter().map(|(_, length)| length).sum() })
     }

@@ -11,6 +11,7 @@ mod log;
 mod open_file;
 mod space;
 mod staging;
+mod stubs;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;

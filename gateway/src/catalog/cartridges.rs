@@ -14,7 +14,6 @@ row! {
     pub(crate) struct Cartridge {
         pub(crate) barcode: String,
         pub(crate) library: String,
-        pub(crate) present: bool,
         pub(crate) state: CartridgeState,
         pub(crate) note: Option<String>,
         pub(crate) volume: Option<Uuid>,
@@ -30,7 +29,7 @@ row! {
     }
 }
 
-const SELECT: &str = "SELECT barcode, library, present, state, note, volume_uuid, pool, copy, generation,
+const SELECT: &str = "SELECT barcode, library, state, note, volume_uuid, pool, copy, generation,
                              capacity_bytes, used_bytes, live_bytes, written_at FROM cartridges";
 
 pub(crate) async fn all(db: &Db) -> Result<Vec<Cartridge>, CatalogError> {
@@ -46,9 +45,8 @@ pub(crate) async fn present_in(db: &Db, state: CartridgeState, limit: usize) -> 
     db.all(&format!("{SELECT} WHERE state = $1 AND present ORDER BY barcode LIMIT $2"), args![state, limit]).await
 }
 
-/// How many cartridges each state has, present or not.
-pub(crate) async fn census(db: &Db) -> Result<Vec<(CartridgeState, bool, u64)>, CatalogError> {
-    db.all("SELECT state, present, COUNT(*) FROM cartridges GROUP BY state, present", args![]).await
+pub(crate) async fn count_present(db: &Db, state: CartridgeState) -> Result<u64, CatalogError> {
+    db.one("SELECT COUNT(*) FROM cartridges WHERE state = $1 AND present", args![state]).await
 }
 
 /// Records which cartridges a library holds. One that is new to the site counts as blank until it is loaded.
@@ -104,4 +102,11 @@ pub(crate) async fn record_usage(tx: &Tx, barcode: &str, usage: Usage) -> Result
     tx.execute(sql, args![barcode, usage.generation, usage.capacity_bytes, usage.used_bytes, Time::now()])
         .await
         .map(drop)
+}
+
+/// The barcodes and volumes of the cartridges other than `except` that hold a batch, the last written first.
+pub(crate) async fn last_written(db: &Db, except: &str, limit: usize) -> Result<Vec<(String, Uuid)>, CatalogError> {
+    let sql = "SELECT barcode, volume_uuid FROM cartridges WHERE barcode <> $1 AND generation > 1 AND copy IS NOT NULL
+               ORDER BY written_at DESC LIMIT $2";
+    db.all(sql, args![except, limit]).await
 }

@@ -8,6 +8,7 @@ use sea_orm::{ConnectOptions, Database, DatabaseConnection};
 use tapewell_migrations::{Migrator, MigratorTrait};
 
 use super::CatalogError;
+use crate::config::Config;
 
 #[derive(Clone)]
 pub(crate) enum Location {
@@ -16,6 +17,13 @@ pub(crate) enum Location {
 }
 
 impl Location {
+    pub(crate) fn of(config: &Config) -> Self {
+        match &config.database {
+            Some(url) => Self::Postgres(url.clone()),
+            None => Self::Sqlite(config.data_dir.join("catalog.sqlite")),
+        }
+    }
+
     pub(super) async fn connect(&self, connections: u32) -> Result<DatabaseConnection, CatalogError> {
         let mut options = match self {
             Self::Postgres(url) => ConnectOptions::new(url),

@@ -47,11 +47,18 @@ row! {
         requested_at: Time,
         pub(crate) held: bool,
         barcode: Option<String>,
+        failures: Option<String>,
         expires_at: Option<Time>,
     }
 }
 
-const COLUMNS: &str = "version_id, blob_id, size, tier, days, requested_at, held, barcode, expires_at";
+impl Restore {
+    pub(crate) fn is_expedited(&self) -> bool {
+        self.tier == Tier::Expedited as u8
+    }
+}
+
+const COLUMNS: &str = "version_id, blob_id, size, tier, days, requested_at, held, barcode, failures, expires_at";
 
 async fn get(db: &Db, version: Id) -> Result<Option<Restore>, CatalogError> {
     db.first(&format!("SELECT {COLUMNS} FROM restores WHERE version_id = $1"), args![version]).await
@@ -124,13 +131,12 @@ fn state_of(expires_at: Option<Time>) -> Option<RestoreState> {
     }
 }
 
-/// Unplaced restores that do or do not have their space yet, the most urgent first.
-pub(crate) async fn unplaced(db: &Db, held: bool, limit: usize) -> Result<Vec<Restore>, CatalogError> {
+/// The restores that have no space yet, the most urgent first.
+pub(crate) async fn unplaced(db: &Db, limit: usize) -> Result<Vec<Restore>, CatalogError> {
     let sql = format!(
-        "SELECT {COLUMNS} FROM restores WHERE barcode IS NULL AND expires_at IS NULL AND held = $1
-         ORDER BY tier, requested_at LIMIT $2"
+        "SELECT {COLUMNS} FROM restores WHERE barcode IS NULL AND expires_at IS NULL ORDER BY tier, requested_at LIMIT $1"
     );
-    db.all(&sql, args![held, limit]).await
+    db.all(&sql, args![limit]).await
 }
 
 /// Sets cache space aside for a restore.
@@ -151,25 +157,44 @@ pub(crate) enum Progress {
     Failed,
 }
 
-/// Completes a restore if the cache has all of it, or else queues it for the best cartridge, outside `failed`, that has
-/// its first missing byte. `None` if it is not ongoing.
-pub(crate) async fn advance(tx: &Tx, version: Id, failed: &[String]) -> Result<Option<Progress>, CatalogError> {
+/// What became of the last attempt on a restore.
+#[derive(Debug, Clone)]
+pub(crate) enum Setback {
+    None,
+    /// This cartridge could not give the first byte that is still missing.
+    Unreadable(String),
+    /// This cartridge could not be mounted. The restore waits for it if there is no other.
+    Unmountable(String),
+}
+
+/// Completes a restore if the cache has all of it, or else queues it for the best cartridge that has its first missing
+/// byte. `None` if it is not ongoing.
+pub(crate) async fn advance(tx: &Tx, version: Id, setback: Setback) -> Result<Option<Progress>, CatalogError> {
     let Some(restore) = get(tx, version).await?.filter(|restore| restore.expires_at.is_none()) else { return Ok(None) };
     let missing = cache_extents::missing(tx, restore.blob, 0..restore.size, 1).await?;
     let Some(offset) = missing.first().map(|range| range.start) else {
         complete(tx, &restore).await?;
         return Ok(Some(Progress::Complete));
     };
+    let mut failures: Vec<(String, u64)> = restore.failures.as_deref().map_or(Ok(Vec::new()), serde_json::from_str)?;
+    failures.retain(|(_, at)| *at == offset);
+    if let Setback::Unreadable(barcode) = &setback {
+        failures.push((barcode.clone(), offset));
+    }
+    let shunned = |barcode: &String| matches!(&setback, Setback::Unmountable(unmountable) if unmountable == barcode);
     let sources = tape_extents::sources(tx, restore.blob).await?;
-    let usable = sources
+    let best = sources
         .iter()
-        .filter(|source| source.extent.range.contains(&offset) && !failed.contains(&source.extent.barcode));
-    let Some(extent) = usable.min_by_key(|source| source.drawbacks()).map(|source| &source.extent) else {
+        .filter(|source| source.extent.range.contains(&offset))
+        .filter(|source| failures.iter().all(|(barcode, _)| *barcode != source.extent.barcode))
+        .min_by_key(|source| (shunned(&source.extent.barcode), source.drawbacks()));
+    let Some(extent) = best.map(|source| &source.extent) else {
         forget(tx, version).await?;
         return Ok(Some(Progress::Failed));
     };
-    let sql = "UPDATE restores SET barcode = $2, block = $3 WHERE version_id = $1";
-    tx.execute(sql, args![version, extent.barcode, extent.start.block]).await?;
+    let failures = if failures.is_empty() { None } else { Some(serde_json::to_string(&failures)?) };
+    let sql = "UPDATE restores SET barcode = $2, block = $3, failures = $4 WHERE version_id = $1";
+    tx.execute(sql, args![version, extent.barcode, extent.start.block, failures]).await?;
     join_queue(tx, &extent.barcode, restore.tier, restore.requested_at).await?;
     if let Some(left) = restore.barcode.filter(|barcode| *barcode != extent.barcode) {
         trim_queues(tx, &left).await?;
@@ -200,19 +225,9 @@ pub(crate) async fn waiting_for(db: &Db, barcode: &str, limit: usize) -> Result<
     db.all(&sql, args![barcode, limit]).await
 }
 
-row! {
-    #[derive(Debug, Clone)]
-    pub(crate) struct Queue {
-        pub(crate) barcode: String,
-        pub(crate) library: String,
-        pub(crate) since: Time,
-    }
-}
-
 /// The cartridges, present or not, that restores of one tier have waited longest for.
-pub(crate) async fn queues(db: &Db, tier: Tier, present: bool, limit: usize) -> Result<Vec<Queue>, CatalogError> {
-    let sql =
-        "SELECT q.barcode, c.library, q.waiting_since FROM restore_queues q JOIN cartridges c ON c.barcode = q.barcode
+pub(crate) async fn queues(db: &Db, tier: Tier, present: bool, limit: usize) -> Result<Vec<String>, CatalogError> {
+    let sql = "SELECT q.barcode FROM restore_queues q JOIN cartridges c ON c.barcode = q.barcode
                WHERE q.tier = $1 AND c.present = $2 ORDER BY q.waiting_since LIMIT $3";
     db.all(sql, args![tier as u8, present, limit]).await
 }

@@ -17,7 +17,7 @@ pub(crate) struct TapeExtent {
     pub(crate) barcode: String,
     pub(crate) start: Position,
     /// Where the run begins in its first block.
-    pub(crate) byte_offset: u64,
+    pub(crate) byte_offset: u32,
     /// The file or pack on the volume.
     pub(crate) path: String,
     pub(crate) written_at: Time,
@@ -91,7 +91,7 @@ pub(crate) async fn sources(db: &Db, blob: Id) -> Result<Vec<Source>, CatalogErr
             barcode: String,
             partition: u8,
             block: u64,
-            byte_offset: u64,
+            byte_offset: u32,
             path: Vec<u8>,
             written_at: Time,
             present: bool,

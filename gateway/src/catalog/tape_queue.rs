@@ -1,5 +1,7 @@
 //! The copies that are still to be written.
 
+use sea_orm::Value;
+
 use super::counters::Counter;
 use super::policies::Policy;
 use super::row::{args, id_list, row};
@@ -77,17 +79,43 @@ pub(crate) async fn waiting_lanes(db: &Db) -> Result<Vec<Lane>, CatalogError> {
     Ok(lanes)
 }
 
-/// Waiting copies that are due: those below the flush mark if there are any, else the longest due first.
+/// The ways to be due: below the flush mark, which comes first, or by the clock.
+fn due_queries(lane: &Lane, mark: Id, now: Time, limit: usize) -> [(String, Vec<Value>); 2] {
+    [("blob_id", mark.0), ("due_at", now.0)].map(|(column, bound)| {
+        let sql = format!(
+            "SELECT blob_id, size, pack, queued_at, due_at, done_bytes, done_segments FROM tape_queue
+             WHERE state = 'waiting' AND pool = $1 AND copy = $2 AND {column} <= $3 ORDER BY {column} LIMIT $4"
+        );
+        (sql, args![lane.pool, lane.copy, bound, limit])
+    })
+}
+
+/// The next waiting copies that are due.
 pub(crate) async fn due(db: &Db, lane: &Lane, mark: Id, now: Time, limit: usize) -> Result<Vec<Queued>, CatalogError> {
-    let select = "SELECT blob_id, size, pack, queued_at, due_at, done_bytes, done_segments FROM tape_queue
-                  WHERE state = 'waiting' AND pool = $1 AND copy = $2";
-    let sql = format!("{select} AND blob_id <= $3 ORDER BY blob_id LIMIT $4");
-    let flushed: Vec<Queued> = db.all(&sql, args![lane.pool, lane.copy, mark, limit]).await?;
-    if !flushed.is_empty() {
-        return Ok(flushed);
+    for (sql, arguments) in due_queries(lane, mark, now, limit) {
+        let found: Vec<Queued> = db.all(&sql, arguments).await?;
+        if !found.is_empty() {
+            return Ok(found);
+        }
     }
-    db.all(&format!("{select} AND due_at <= $3 ORDER BY due_at LIMIT $4"), args![lane.pool, lane.copy, now, limit])
-        .await
+    Ok(Vec::new())
+}
+
+/// The number and the bytes of what [`due`] would give.
+pub(crate) async fn measure_due(
+    db: &Db,
+    lane: &Lane,
+    mark: Id,
+    now: Time,
+    limit: usize,
+) -> Result<(usize, u64), CatalogError> {
+    for (sql, arguments) in due_queries(lane, mark, now, limit) {
+        let sql = format!("SELECT COUNT(*), CAST(COALESCE(SUM(size), 0) AS BIGINT) FROM ({sql}) AS due");
+        if let found @ (1.., _) = db.one::<(usize, u64)>(&sql, arguments).await? {
+            return Ok(found);
+        }
+    }
+    Ok((0, 0))
 }
 
 #[derive(Debug, Clone, Copy)]

@@ -41,6 +41,7 @@ pub struct Config {
     pub log: LogConfig,
     pub cache: CacheConfig,
     pub policy: PolicyConfig,
+    pub recall: RecallConfig,
     pub libraries: Vec<LibraryConfig>,
 }
 
@@ -71,6 +72,7 @@ impl Config {
             log: LogConfig::read(&top.table("log")),
             cache: CacheConfig::read(&top.table("cache"), &data_dir),
             policy: PolicyConfig::read(&top.table("policy")),
+            recall: RecallConfig::read(&top.table("recall")),
             libraries: LibraryConfig::read_all(top, &data_dir),
             data_dir,
         }
@@ -129,6 +131,26 @@ impl PolicyConfig {
             migrate_after: policy.get("migrate_after").unwrap_or(Duration::from_secs(60)),
             pack_below: policy.size("pack_below", ..).unwrap_or(4 * MIB),
             stub_size: policy.size("stub_size", ..=8 * MIB).unwrap_or(4 * KIB),
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct RecallConfig {
+    /// What all rings may hold between them.
+    pub memory: u64,
+    pub wait_limit: Duration,
+    pub hold_headers: bool,
+    pub keep_loaded: Duration,
+}
+
+impl RecallConfig {
+    fn read(recall: &Section) -> Self {
+        Self {
+            memory: recall.size("memory", 16 * MIB..).unwrap_or(256 * MIB),
+            wait_limit: recall.get("wait_limit").unwrap_or(Duration::from_hours(2)),
+            hold_headers: recall.get("hold_headers").unwrap_or(true),
+            keep_loaded: recall.get("keep_loaded").unwrap_or(Duration::from_mins(5)),
         }
     }
 }

@@ -12,7 +12,7 @@ mod packed_names;
 mod site;
 mod spool;
 
-pub(crate) use batch::{Added, Batch, Committed, OnTape, Source};
+pub(crate) use batch::{Added, Batch, OnTape, Source};
 pub(crate) use closing::close;
 pub(crate) use error::LayoutError;
 pub(crate) use manifest::{Peer, Stamp};

@@ -34,7 +34,7 @@ impl Store {
             Ok(restores::request(&write.tx, Request { version, blob: object.blob, size: object.size, tier, days })
                 .await?)
         };
-        self.write_key(bucket, key, version_id, request).await
+        self.write_key(bucket, key, version_id, request).await.inspect(|_| self.mover.wake())
     }
 
     /// Costs no statement for an object of another class.

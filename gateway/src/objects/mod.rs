@@ -4,23 +4,36 @@ pub(crate) mod archive_class;
 mod buckets;
 mod commit;
 pub(crate) mod condition;
+mod download;
 mod error;
+mod eviction;
 mod key_write;
 mod lookup;
 pub(crate) mod multipart;
 mod remove;
+mod site;
+mod status;
 pub(crate) mod token;
+mod whereabouts;
 
 use std::sync::Arc;
 
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
 pub(crate) use commit::Draft;
 pub use error::ObjectError;
+pub use eviction::{Evicted, Scope};
 pub(crate) use remove::{Deleted, Deletion};
+pub use site::OpenError;
+pub use status::{CacheStatus, CartridgeReport, RestoreStatus, Status, Unarchived};
+pub use whereabouts::{CopyReport, SegmentReport, Whereabouts};
 
-use crate::cache::{Cache, CacheError};
+use crate::cache::Cache;
+use crate::catalog::Catalog;
 use crate::catalog::policies::Policies;
-use crate::catalog::{Catalog, Location};
-use crate::config::Config;
+use crate::mover::Mover;
+pub use crate::mover::{Activity, Attention, DriveReport, FlushError, LibraryReport, Place, ReadError, Severity};
 
 /// A running site. Clones share it.
 #[derive(Clone)]
@@ -30,6 +43,11 @@ pub struct Parts {
     catalog: Catalog,
     cache: Cache,
     policies: Policies,
+    mover: Mover,
+    hold_headers: bool,
+    /// Ends the routine work in `chores`.
+    stop: CancellationToken,
+    chores: TaskTracker,
 }
 
 impl std::ops::Deref for Store {
@@ -37,18 +55,5 @@ impl std::ops::Deref for Store {
 
     fn deref(&self) -> &Parts {
         &self.0
-    }
-}
-
-impl Store {
-    pub async fn open(config: &Config) -> Result<Self, CacheError> {
-        let location = match &config.database {
-            Some(url) => Location::Postgres(url.clone()),
-            None => Location::Sqlite(config.data_dir.join("catalog.sqlite")),
-        };
-        let catalog = Catalog::open(location, None).await?;
-        let policies = Policies::new(&config.policy);
-        let cache = Cache::open(&config.cache, &config.node, catalog.clone(), policies.clone()).await?;
-        Ok(Self(Arc::new(Parts { catalog, cache, policies })))
     }
 }

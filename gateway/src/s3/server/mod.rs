@@ -1,6 +1,7 @@
 //! Accepts connections and speaks HTTP/1.1 on them, for any service.
 
 mod body;
+mod hold;
 mod interim;
 mod socket;
 #[cfg(test)]
@@ -28,6 +29,8 @@ use tower::ServiceExt;
 
 use self::body::RequestBody;
 pub(super) use self::body::TooSlow;
+pub(super) use self::hold::HoldHeaders;
+use self::hold::Holding;
 use self::interim::Interim;
 use self::socket::Socket;
 
@@ -132,15 +135,20 @@ async fn converse(
     limits: Limits,
     shutdown: &CancellationToken,
 ) -> hyper::Result<()> {
+    let (stream, holder) = Holding::new(stream);
     let (stream, continuer) = Interim::new(stream);
     let service = hyper::service::service_fn(move |mut request: Request<Incoming>| {
-        let (handler, continuer) = (handler.clone(), continuer.clone());
+        let (handler, continuer, holder) = (handler.clone(), continuer.clone(), holder.clone());
         request.extensions_mut().insert(peer);
         async move {
             if request.body().is_end_stream() && expects_continue(&request) {
                 continuer.send_continue().await;
             }
-            answer(request, handler, limits.idle).await
+            let Ok(response) = answer(request, handler, limits.idle).await;
+            if response.extensions().get::<HoldHeaders>().is_some() {
+                holder.hold_next().await;
+            }
+            Ok::<_, Infallible>(response)
         }
     });
     let mut builder = http1::Builder::new();

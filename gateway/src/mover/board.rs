@@ -1,0 +1,187 @@
+//! What this node's drives and libraries are doing now. Drive threads post to it, and the dispatcher reads it.
+
+use std::collections::{BTreeMap, HashMap};
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::{Notify, watch};
+use tokio_util::sync::CancellationToken;
+
+use super::report::{Activity, Place};
+use super::scheduler::{Cartridge, Doing, DriveView};
+use crate::model::Time;
+
+/// After this many failures in a row, requests are told of the trouble and no longer kept waiting.
+const FAILURES_TO_GIVE_UP: u32 = 3;
+const LONGEST_REST: Duration = Duration::from_secs(300);
+
+pub(super) struct Board {
+    state: Mutex<State>,
+    wake: Notify,
+    planned: watch::Sender<u64>,
+    stopping: CancellationToken,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    pub(super) drives: Vec<DriveState>,
+    pub(super) libraries: BTreeMap<String, LibraryState>,
+    /// Cartridges whose last job failed.
+    troubles: HashMap<String, Trouble>,
+    /// Batches that have failed since the last that did not.
+    pub(super) migration_trouble: Option<Trouble>,
+    /// Why waiting data cannot go to tape, as of the last plan.
+    pub(super) migration_blocked: Option<String>,
+    /// The cache would not take recalled data, so restores would read the tape for nothing.
+    pub(super) restores_paused: Option<Trouble>,
+}
+
+#[derive(Default)]
+pub(super) struct LibraryState {
+    pub(super) slots: usize,
+    pub(super) places: HashMap<String, Place>,
+    /// Why the last inventory failed.
+    pub(super) error: Option<String>,
+}
+
+pub(super) struct DriveState {
+    pub(super) library: String,
+    pub(super) name: String,
+    pub(super) loaded: Option<String>,
+    pub(super) doing: Doing,
+    pub(super) activity: Activity,
+    pub(super) must_yield: bool,
+    pub(super) out_of_service: Option<String>,
+}
+
+#[derive(Debug, Clone)]
+pub(super) struct Trouble {
+    pub(super) cause: String,
+    pub(super) failures: u32,
+    rest_until: Time,
+}
+
+impl Trouble {
+    /// One more failure after `earlier`, with a rest that grows each time.
+    pub(super) fn after(earlier: Option<&Self>, cause: String) -> Self {
+        let failures = earlier.map_or(1, |earlier| earlier.failures.saturating_add(1));
+        let rest = (Duration::from_millis(100) * 5u32.pow(failures.min(8))).min(LONGEST_REST);
+        Self { cause, failures, rest_until: Time::now() + rest }
+    }
+
+    pub(super) fn is_resting(&self) -> bool {
+        Time::now() < self.rest_until
+    }
+}
+
+#[derive(Debug, Clone, thiserror::Error)]
+pub(super) enum Unreachable {
+    #[error("it is not in any library")]
+    Absent,
+    #[error("library {0} has no drive in service")]
+    NoDrive(String),
+    #[error("{0}")]
+    Failing(String),
+}
+
+impl Board {
+    pub(super) fn new() -> Self {
+        Self {
+            state: Mutex::default(),
+            wake: Notify::new(),
+            planned: watch::Sender::new(0),
+            stopping: CancellationToken::new(),
+        }
+    }
+
+    pub(super) fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock()
+    }
+
+    /// Has the dispatcher plan again.
+    pub(super) fn wake(&self) {
+        self.wake.notify_one();
+    }
+
+    pub(super) async fn woken(&self) {
+        self.wake.notified().await;
+    }
+
+    pub(super) fn announce_plan(&self) {
+        self.planned.send_modify(|plans| *plans += 1);
+    }
+
+    /// Counts the plans made.
+    pub(super) fn plans(&self) -> watch::Receiver<u64> {
+        self.planned.subscribe()
+    }
+
+    pub(super) fn stopping(&self) -> &CancellationToken {
+        &self.stopping
+    }
+
+    pub(super) fn reach(&self, barcode: &str) -> Result<Cartridge, Unreachable> {
+        self.lock().reach(barcode)
+    }
+}
+
+impl State {
+    /// Where a cartridge is, if a drive can be expected to mount it.
+    pub(super) fn reach(&self, barcode: &str) -> Result<Cartridge, Unreachable> {
+        let holder = self.libraries.iter().find(|(_, library)| library.places.contains_key(barcode));
+        let library = holder.ok_or(Unreachable::Absent)?.0.clone();
+        if let Some(drive) = self.drives.iter().find(|drive| drive.loaded.as_deref() == Some(barcode))
+            && drive.out_of_service.is_some()
+            && drive.idle()
+        {
+            return Err(Unreachable::Failing(format!("it is stuck in drive {}, which has failed", drive.name)));
+        }
+        if !self.drives.iter().any(|drive| drive.library == library && drive.out_of_service.is_none()) {
+            return Err(Unreachable::NoDrive(library));
+        }
+        match self.troubles.get(barcode) {
+            Some(trouble) if trouble.failures >= FAILURES_TO_GIVE_UP && trouble.is_resting() => {
+                Err(Unreachable::Failing(trouble.cause.clone()))
+            }
+            _ => Ok(Cartridge { barcode: barcode.to_owned(), library }),
+        }
+    }
+
+    /// Like [`Self::reach`], but only if it can be mounted right now.
+    pub(super) fn ready(&self, barcode: &str) -> Option<Cartridge> {
+        let leaving_failed_drive =
+            |drive: &DriveState| drive.out_of_service.is_some() && drive.loaded.as_deref() == Some(barcode);
+        let resting = self.troubles.get(barcode).is_some_and(Trouble::is_resting);
+        self.reach(barcode).ok().filter(|_| !resting && !self.drives.iter().any(leaving_failed_drive))
+    }
+
+    pub(super) fn note_outcome(&mut self, barcode: &str, failure: Option<String>) {
+        let earlier = self.troubles.remove(barcode);
+        if let Some(cause) = failure {
+            self.troubles.insert(barcode.to_owned(), Trouble::after(earlier.as_ref(), cause));
+        }
+    }
+
+    /// The cartridges that keep failing, and why.
+    pub(super) fn failing(&self) -> impl Iterator<Item = (&String, &Trouble)> {
+        self.troubles.iter().filter(|(_, trouble)| trouble.failures >= FAILURES_TO_GIVE_UP)
+    }
+
+    pub(super) fn views(&self) -> Vec<DriveView> {
+        let in_service = self.drives.iter().enumerate().filter(|(_, drive)| drive.out_of_service.is_none());
+        in_service
+            .map(|(id, drive)| DriveView {
+                id,
+                library: drive.library.clone(),
+                loaded: drive.loaded.clone(),
+                doing: drive.doing.clone(),
+            })
+            .collect()
+    }
+}
+
+impl DriveState {
+    fn idle(&self) -> bool {
+        matches!(self.doing, Doing::Nothing { .. })
+    }
+}

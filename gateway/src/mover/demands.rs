@@ -1,0 +1,188 @@
+//! Turning the queues into demands for the scheduler. The cost follows the number of cartridges asked for, never the
+//! length of a queue.
+
+use std::collections::{BTreeSet, HashMap};
+use std::time::Duration;
+
+use super::Context;
+use super::scheduler::{Cartridge, Demand, Doing, Urgency, Work};
+use crate::catalog::policies::DEFAULT_POOL;
+use crate::catalog::tape_queue::{self, Lane};
+use crate::catalog::{CatalogError, cartridges, changes, restores};
+use crate::model::{CartridgeState, Id, Time};
+
+const CARTRIDGES_PER_TIER: usize = 128;
+/// This many due objects, or bytes, are worth a mount without waiting for more.
+const WORTHWHILE_OBJECTS: usize = 2500;
+const WORTHWHILE_BYTES: u64 = 16 << 30;
+const LONGEST_GATHERING: Duration = Duration::from_secs(15 * 60);
+const WRITABLE_CONSIDERED: usize = 256;
+const BLANKS_CONSIDERED: usize = 64;
+/// Being served uses up waiting time this many times as fast as waiting earns it.
+const COST_OF_SERVICE: i64 = 4;
+
+#[derive(Default)]
+pub(super) struct Demands {
+    /// Since when each has been waiting, less the service that it has had. A backlog thus earns its rank by being
+    /// passed over, not by being old.
+    since: HashMap<(Work, Urgency), Time>,
+    last_gathered: Time,
+}
+
+pub(super) struct Gathered {
+    pub(super) demands: Vec<Demand>,
+    pub(super) migration_blocked: Option<String>,
+}
+
+type Wish = (Work, Urgency, Vec<Cartridge>);
+
+impl Demands {
+    pub(super) async fn gather(&mut self, context: &Context, now: Time) -> Result<Gathered, CatalogError> {
+        let mut wishes = gets(context);
+        wishes.extend(restores(context).await?);
+        let (migrations, migration_blocked) = migrations(context, now).await?;
+        wishes.extend(migrations);
+
+        let running = running(context);
+        let elapsed = now.0 - std::mem::replace(&mut self.last_gathered, now).0;
+        let mut since = HashMap::new();
+        let demands = wishes.into_iter().map(|(work, urgency, cartridges)| {
+            let key = (work.clone(), urgency);
+            let service = if running.contains(&work) { elapsed.max(0).saturating_mul(COST_OF_SERVICE) } else { 0 };
+            let waiting = self.since.get(&key).map_or(now, |earlier| Time(earlier.0.saturating_add(service)).min(now));
+            since.insert(key, waiting);
+            Demand { work, urgency, since: waiting, cartridges }
+        });
+        let demands = demands.collect();
+        self.since = since;
+        Ok(Gathered { demands, migration_blocked })
+    }
+}
+
+fn running(context: &Context) -> Vec<Work> {
+    let board = context.board.lock();
+    board
+        .drives
+        .iter()
+        .filter_map(|drive| if let Doing::Job(job) = &drive.doing { Some(job.work.clone()) } else { None })
+        .collect()
+}
+
+fn gets(context: &Context) -> Vec<Wish> {
+    let mut barcodes = BTreeSet::new();
+    for session in context.recalls.waiting() {
+        context.recalls.fail_unreachable(&session);
+        barcodes.extend(context.need_of(&session).map(|need| need.extent.barcode));
+    }
+    recalls(context, barcodes, Urgency::Get)
+}
+
+async fn restores(context: &Context) -> Result<Vec<Wish>, CatalogError> {
+    let mut wishes = Vec::new();
+    if !context.are_restores_paused() {
+        for tier in restores::TIERS {
+            let barcodes = restores::queues(context.catalog.read(), tier, true, CARTRIDGES_PER_TIER).await?;
+            wishes.extend(recalls(context, barcodes, Urgency::Restore(tier)));
+        }
+    }
+    Ok(wishes)
+}
+
+fn recalls(context: &Context, barcodes: impl IntoIterator<Item = String>, urgency: Urgency) -> Vec<Wish> {
+    let board = context.board.lock();
+    let ready = barcodes.into_iter().filter_map(|barcode| board.ready(&barcode));
+    ready.map(|cartridge| (Work::Recall(cartridge.barcode.clone()), urgency, vec![cartridge])).collect()
+}
+
+/// A lane that is ready for a batch.
+struct DueLane {
+    lane: Lane,
+    urgency: Urgency,
+    /// Whether there is enough for another drive than those already on it.
+    plenty: bool,
+}
+
+async fn due_lanes(context: &Context, now: Time) -> Result<Vec<DueLane>, CatalogError> {
+    let db = context.catalog.read();
+    let mark = tape_queue::flush_mark(db).await?;
+    let urgency = |id: Id| if id <= mark { Urgency::Flush } else { Urgency::Migration };
+    // The first to fall due waits as long again for company, so that a trickle of writes does not cost a sync each.
+    let overdue = |id: Id, queued: Time, due: Time| id <= mark || due + (due - queued).min(LONGEST_GATHERING) <= now;
+
+    let mut lanes = Vec::new();
+    for lane in tape_queue::waiting_lanes(db).await? {
+        let Some(first) = tape_queue::due(db, &lane, mark, now, 1).await?.pop() else { continue };
+        let (objects, bytes) = tape_queue::measure_due(db, &lane, mark, now, WORTHWHILE_OBJECTS).await?;
+        let plenty = bytes >= WORTHWHILE_BYTES;
+        if plenty || objects >= WORTHWHILE_OBJECTS || overdue(first.blob, first.queued_at, first.due_at) {
+            lanes.push(DueLane { lane, urgency: urgency(first.blob), plenty });
+        }
+    }
+    for change in changes::oldest_waiting(db).await? {
+        // Changes go with any batch of their copy number.
+        if overdue(change.id, change.queued_at, change.due_at) && lanes.iter().all(|due| due.lane.copy != change.copy) {
+            let open = cartridges::present_in(db, CartridgeState::Open, WRITABLE_CONSIDERED).await?;
+            let pool = open
+                .into_iter()
+                .find(|cartridge| cartridge.copy == Some(change.copy))
+                .and_then(|cartridge| cartridge.pool);
+            let lane = Lane { pool: pool.unwrap_or_else(|| DEFAULT_POOL.to_owned()), copy: change.copy };
+            lanes.push(DueLane { lane, urgency: urgency(change.id), plenty: false });
+        }
+    }
+    Ok(lanes)
+}
+
+async fn migrations(context: &Context, now: Time) -> Result<(Vec<Wish>, Option<String>), CatalogError> {
+    // Taken first: a job that ends during the queries below then counts as running, and is planned for next time.
+    let running = running(context);
+    let due = due_lanes(context, now).await?;
+    if due.is_empty() {
+        return Ok((Vec::new(), None));
+    }
+    let db = context.catalog.read();
+    let blank = cartridges::present_in(db, CartridgeState::Blank, BLANKS_CONSIDERED).await?;
+    let mut writable = cartridges::present_in(db, CartridgeState::Formatting, WRITABLE_CONSIDERED).await?;
+    writable.extend(cartridges::present_in(db, CartridgeState::Open, WRITABLE_CONSIDERED).await?);
+    // Filling one cartridge before starting on the next keeps what was written together on few.
+    writable.sort_by_key(|cartridge| std::cmp::Reverse(cartridge.used_bytes));
+
+    let board = context.board.lock();
+    let (mut wishes, mut blocked) = (Vec::new(), None);
+    for DueLane { lane, urgency, plenty } in due {
+        let work = Work::Migrate(lane.clone());
+        let is_running = running.contains(&work);
+        if is_running && !plenty {
+            continue;
+        }
+        let is_writing = |barcode: &str| {
+            board.drives.iter().any(|drive| matches!(&drive.doing, Doing::Job(job) if job.barcode == barcode && matches!(job.work, Work::Migrate(_))))
+        };
+        let usable = |cartridge: &&cartridges::Cartridge| {
+            board.reach(&cartridge.barcode).is_ok() && !is_writing(&cartridge.barcode)
+        };
+        let of_lane = writable
+            .iter()
+            .filter(|cartridge| cartridge.pool.as_ref() == Some(&lane.pool) && cartridge.copy == Some(lane.copy));
+        let mut choices: Vec<_> = of_lane.filter(usable).collect();
+        if choices.is_empty() {
+            choices = blank.iter().filter(usable).collect();
+        }
+        if choices.is_empty()
+            && !is_running
+            && !writable
+                .iter()
+                .chain(&blank)
+                .any(|cartridge| is_writing(&cartridge.barcode) && cartridge.copy.is_none())
+        {
+            let out_of_reach =
+                blank.iter().chain(&writable).find_map(|cartridge| board.reach(&cartridge.barcode).err());
+            blocked = Some(match out_of_reach {
+                Some(cause) => format!("no cartridge with room can be mounted: {cause}"),
+                None => format!("no blank cartridge is left for copy {}; add some to the library", lane.copy),
+            });
+        }
+        wishes.push((work, urgency, choices.iter().filter_map(|cartridge| board.ready(&cartridge.barcode)).collect()));
+    }
+    Ok((wishes, blocked))
+}

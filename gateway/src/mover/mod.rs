@@ -1,0 +1,176 @@
+//! Moving data between the cache and tape: a scheduler, and a thread for each drive that runs its jobs.
+
+mod admission;
+mod board;
+mod demands;
+mod dispatcher;
+mod flush;
+mod hardware;
+mod inventory;
+mod metrics;
+mod read;
+mod report;
+mod scheduler;
+mod worker;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::mpsc::sync_channel;
+use std::time::Duration;
+
+use tokio_util::task::TaskTracker;
+
+use board::{Board, Trouble};
+pub use flush::FlushError;
+pub use hardware::HardwareError;
+use metrics::METRICS;
+pub use read::ReadError;
+pub(crate) use read::{BlobReader, Recalls};
+use read::{Need, Session};
+pub use report::{Activity, Attention, DriveReport, LibraryReport, Place, Severity};
+use worker::Worker;
+
+use crate::cache::Cache;
+use crate::catalog::counters::Totals;
+use crate::catalog::{Catalog, CatalogError, changes, tape_queue};
+use crate::config::Config;
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StartError {
+    #[error("library {name} cannot be opened: {cause}")]
+    Library { name: String, cause: HardwareError },
+    #[error("a drive's thread cannot be started: {0}")]
+    Thread(#[from] std::io::Error),
+    #[error(transparent)]
+    Catalog(#[from] CatalogError),
+}
+
+pub(crate) struct Mover {
+    context: Context,
+    tasks: TaskTracker,
+    hurry: Vec<Box<dyn Fn() + Send + Sync>>,
+}
+
+/// What the dispatcher and the drives share.
+#[derive(Clone)]
+struct Context {
+    catalog: Catalog,
+    cache: Cache,
+    recalls: Recalls,
+    board: Arc<Board>,
+    node: String,
+    /// For files that only save seeks.
+    scratch: PathBuf,
+    keep_loaded: Duration,
+    migrated: Arc<AtomicU64>,
+}
+
+impl Mover {
+    pub(crate) async fn start(config: &Config, catalog: Catalog, cache: Cache) -> Result<Self, StartError> {
+        let board = Arc::new(Board::new());
+        let mut libraries = Vec::new();
+        for library in config.libraries.clone() {
+            let (name, board) = (library.name.clone(), Arc::clone(&board));
+            let opened = tokio::task::spawn_blocking(move || hardware::open(&library, &board))
+                .await
+                .map_err(std::io::Error::from)?;
+            libraries.push(opened.map_err(|cause| StartError::Library { name, cause })?);
+        }
+        let context = Context {
+            recalls: Recalls::new(&config.recall, catalog.clone(), cache.clone(), Arc::clone(&board)),
+            catalog,
+            cache,
+            board,
+            node: config.node.clone(),
+            scratch: config.data_dir.join("manifests"),
+            keep_loaded: config.recall.keep_loaded,
+            migrated: Arc::default(),
+        };
+        let node = context.catalog.is_shared().then(|| context.node.clone());
+        let requeue = context.catalog.write(|tx| async move {
+            tape_queue::requeue_abandoned(&tx, node.as_deref()).await?;
+            changes::requeue_abandoned(&tx, node.as_deref()).await
+        });
+        requeue.await?;
+        inventory::record_all(&context).await?;
+
+        let (tasks, mut hurry, mut drives) = (TaskTracker::new(), Vec::new(), Vec::new());
+        for library in libraries {
+            for bay in library.bays {
+                let (orders, queue) = sync_channel(1);
+                let (worker, running) = (Worker::new(context.clone(), bay), tasks.token());
+                std::thread::Builder::new().name("drive".to_owned()).spawn(move || {
+                    worker.run(&queue);
+                    drop(running);
+                })?;
+                drives.push(orders);
+            }
+            tasks.spawn(inventory::watch(context.clone(), library.robot));
+            hurry.push(library.hurry);
+        }
+        tasks.spawn(dispatcher::dispatch(context.clone(), drives));
+        Ok(Self { context, tasks, hurry })
+    }
+
+    /// Ends the batches under way with a sync, and returns every cartridge to its slot.
+    pub(crate) async fn stop(&self) {
+        self.context.board.stopping().cancel();
+        self.hurry.iter().for_each(|hurry| hurry());
+        self.tasks.close();
+        self.tasks.wait().await;
+        self.context.recalls.drain().await;
+    }
+
+    /// To be called after queueing work that should not wait for the next tick.
+    pub(crate) fn wake(&self) {
+        self.context.board.wake();
+    }
+
+    pub(crate) fn recalls(&self) -> &Recalls {
+        &self.context.recalls
+    }
+
+    pub(crate) fn libraries(&self) -> Vec<LibraryReport> {
+        self.context.board.lock().library_reports()
+    }
+
+    pub(crate) fn place_of(&self, barcode: &str) -> Option<Place> {
+        self.context.board.lock().libraries.values().find_map(|library| library.places.get(barcode).cloned())
+    }
+
+    pub(crate) fn attention(&self) -> Vec<Attention> {
+        self.context.board.lock().attention()
+    }
+
+    /// How many objects GETs are waiting for.
+    pub(crate) fn waiting_recalls(&self) -> usize {
+        self.context.recalls.waiting().len()
+    }
+
+    pub(crate) fn update_metrics(&self, totals: &Totals) {
+        METRICS.set_totals(totals);
+        METRICS.ring_bytes.set(self.context.recalls.memory_used().cast_signed());
+    }
+}
+
+impl Context {
+    fn need_of(&self, session: &Session) -> Option<Need> {
+        let loaded: Vec<String> = self.board.lock().drives.iter().filter_map(|drive| drive.loaded.clone()).collect();
+        session.need(|barcode| loaded.iter().any(|loaded| loaded == barcode))
+    }
+
+    fn are_restores_paused(&self) -> bool {
+        self.board.lock().restores_paused.as_ref().is_some_and(Trouble::is_resting)
+    }
+
+    fn count_migrated(&self, bytes: u64) {
+        self.migrated.fetch_add(bytes, Ordering::Relaxed);
+    }
+
+    /// All that has been sent to drives, synced or not.
+    fn bytes_migrated(&self) -> u64 {
+        self.migrated.load(Ordering::Relaxed)
+    }
+}

@@ -1,0 +1,14 @@
+//! Reading blobs, from the cache or from tape, through one recall session for each blob.
+
+mod error;
+mod keeper;
+mod ranges;
+mod reader;
+mod recalls;
+mod sequence;
+mod session;
+
+pub use error::ReadError;
+pub(crate) use reader::BlobReader;
+pub(crate) use recalls::Recalls;
+pub(super) use session::{Need, Producer, Session};

@@ -1,0 +1,173 @@
+//! Claiming the objects and changes of one batch, and settling them afterwards.
+
+use std::collections::{HashMap, HashSet};
+
+use crate::catalog::cache_extents::{self, Extent};
+use crate::catalog::cartridges::{self, Usage};
+use crate::catalog::tape_extents::TapeExtent;
+use crate::catalog::tape_queue::{self, Lane, Queued, State};
+use crate::catalog::{CatalogError, Tx, blobs, changes, versions};
+use crate::layout::OnTape;
+use crate::model::{Change, Id, Piece, Time, Version};
+use crate::mover::Context;
+
+/// Each transaction takes this many, so that other writes are never held up for long.
+const PAGE: usize = 1000;
+const MOST_OBJECTS: usize = 50_000;
+const MOST_CHANGES: usize = 50_000;
+/// Bounds the memory of a batch whose objects have many parts or much metadata.
+const MOST_RECORD_BYTES: usize = 48 << 20;
+
+/// An object to write.
+pub(super) struct Item {
+    pub(super) queued: Queued,
+    pub(super) version: Version,
+    pub(super) pieces: Vec<Piece>,
+    pub(super) extents: Vec<Extent>,
+}
+
+/// What one drive has taken from the queues. It must end in [`Claim::settle`].
+pub(super) struct Claim {
+    lane: Lane,
+    blobs: Vec<Id>,
+    pub(super) items: Vec<Item>,
+    pub(super) changes: Vec<(Id, Change)>,
+}
+
+/// What a synced batch did.
+pub(super) struct Written {
+    pub(super) barcode: String,
+    pub(super) usage: Option<Usage>,
+    pub(super) objects: Vec<OnTape>,
+    /// This many of the claim's changes, from the first.
+    pub(super) changes: usize,
+    pub(super) unreadable: HashSet<Id>,
+}
+
+impl Claim {
+    pub(super) fn new(lane: &Lane) -> Self {
+        Self { lane: lane.clone(), blobs: Vec::new(), items: Vec::new(), changes: Vec::new() }
+    }
+
+    /// Takes what is due, up to about `most_bytes`, and puts it in the order to write it in.
+    pub(super) async fn fill(&mut self, context: &Context, most_bytes: u64) -> Result<(), CatalogError> {
+        let (node, copy) = (context.node.clone(), self.lane.copy);
+        self.changes = context
+            .catalog
+            .write(move |tx| async move { changes::claim(&tx, copy, &node, MOST_CHANGES).await })
+            .await?;
+
+        let (mut bytes, mut record_bytes) = (0, 0);
+        while bytes < most_bytes && self.blobs.len() < MOST_OBJECTS && record_bytes < MOST_RECORD_BYTES {
+            let (lane, node, room) = (self.lane.clone(), context.node.clone(), most_bytes - bytes);
+            let page =
+                context.catalog.write(move |tx| async move { claim_page(&tx, &lane, &node, room).await }).await?;
+            if page.is_empty() {
+                break;
+            }
+            self.blobs.extend(page.iter().map(|queued| queued.blob));
+            bytes += page.iter().map(|queued| queued.size - queued.done_bytes).sum::<u64>();
+            let items = describe(context, page).await?;
+            record_bytes += items.iter().map(Item::record_bytes).sum::<usize>();
+            self.items.extend(items);
+        }
+        // An object that began on another cartridge goes first, so that it spans as few as it can.
+        let order = |item: &Item| {
+            (item.queued.done_bytes == 0, item.version.bucket.clone(), item.version.key.clone(), item.version.id)
+        };
+        self.items.sort_by_cached_key(order);
+        Ok(())
+    }
+
+    /// Records what was written, and puts the rest back in the queues. It may be called again after a failure.
+    pub(super) async fn settle(&self, context: &Context, written: Option<&Written>) -> Result<(), CatalogError> {
+        let (catalog, copy) = (&context.catalog, self.lane.copy);
+        let mut recorded = HashSet::new();
+        if let Some(written) = written {
+            if let Some(usage) = written.usage {
+                let barcode = written.barcode.clone();
+                catalog.write(move |tx| async move { cartridges::record_usage(&tx, &barcode, usage).await }).await?;
+            }
+            for page in written.objects.chunks(PAGE) {
+                let extents = page.iter().map(|object| (object.blob, extent(object, &written.barcode, copy))).collect();
+                catalog.write(move |tx| async move { tape_queue::record_written(&tx, copy, extents).await }).await?;
+            }
+            recorded.extend(written.objects.iter().map(|object| object.blob));
+        }
+
+        let left = self.blobs.iter().copied().filter(|blob| !recorded.contains(blob));
+        let (unreadable, waiting): (Vec<Id>, Vec<Id>) =
+            left.partition(|blob| written.is_some_and(|written| written.unreadable.contains(blob)));
+        for (blobs, state) in [(unreadable, State::Unreadable), (waiting, State::Waiting)] {
+            for page in blobs.chunks(PAGE).map(<[Id]>::to_vec) {
+                catalog.write(move |tx| async move { tape_queue::set_state(&tx, copy, &page, state).await }).await?;
+            }
+        }
+
+        let (done, undone) = self.changes.split_at(written.map_or(0, |written| written.changes));
+        for (changes, on_tape) in [(done, true), (undone, false)] {
+            for page in changes.chunks(PAGE) {
+                let ids: Vec<Id> = page.iter().map(|(id, _)| *id).collect();
+                catalog.write(move |tx| async move { changes::finish(&tx, copy, &ids, on_tape).await }).await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Item {
+    /// Roughly what it takes in memory and in a manifest.
+    fn record_bytes(&self) -> usize {
+        let sums: usize = self.pieces.iter().map(|piece| 64 + 12 * piece.sums.len()).sum();
+        sums + 32 * self.extents.len() + serde_json::to_vec(&self.version).map_or(0, |json| json.len())
+    }
+}
+
+async fn claim_page(tx: &Tx, lane: &Lane, node: &str, room: u64) -> Result<Vec<Queued>, CatalogError> {
+    let mut page = tape_queue::due(tx, lane, tape_queue::flush_mark(tx).await?, Time::now(), PAGE).await?;
+    let mut bytes = 0;
+    page.retain(|queued| {
+        let fits = bytes < room;
+        bytes += queued.size - queued.done_bytes;
+        fits
+    });
+    let blobs: Vec<Id> = page.iter().map(|queued| queued.blob).collect();
+    tape_queue::set_state(tx, lane.copy, &blobs, State::Writing(node)).await?;
+    Ok(page)
+}
+
+/// Leaves out what has been deleted since it was claimed.
+async fn describe(context: &Context, page: Vec<Queued>) -> Result<Vec<Item>, CatalogError> {
+    let db = context.catalog.read();
+    let ids: Vec<Id> = page.iter().map(|queued| queued.blob).collect();
+    let mut queued: HashMap<Id, Queued> = page.into_iter().map(|queued| (queued.blob, queued)).collect();
+    let mut pieces = grouped(blobs::pieces_of_all(db, &ids).await?);
+    let mut extents = grouped(cache_extents::of_all(db, &ids).await?);
+    // Read last, so that a version which is found vouches for the rest. Later versions of a blob go to tape as changes.
+    let items = versions::by_blobs(db, &ids).await?.into_iter().filter_map(|version| {
+        let blob = version.object.as_ref()?.blob;
+        let (pieces, extents) = (pieces.remove(&blob).unwrap_or_default(), extents.remove(&blob).unwrap_or_default());
+        Some(Item { queued: queued.remove(&blob)?, version, pieces, extents })
+    });
+    Ok(items.collect())
+}
+
+fn grouped<T>(rows: Vec<(Id, T)>) -> HashMap<Id, Vec<T>> {
+    let mut groups: HashMap<Id, Vec<T>> = HashMap::new();
+    for (blob, row) in rows {
+        groups.entry(blob).or_insert_with(|| Vec::with_capacity(1)).push(row);
+    }
+    groups
+}
+
+fn extent(object: &OnTape, barcode: &str, copy: u8) -> TapeExtent {
+    TapeExtent {
+        copy,
+        range: object.offset..object.offset + object.length,
+        barcode: barcode.to_owned(),
+        start: object.start.position,
+        byte_offset: object.start.byte_offset,
+        path: object.pack.clone().unwrap_or_else(|| object.path.clone()),
+        written_at: Time::now(),
+    }
+}

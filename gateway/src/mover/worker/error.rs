@@ -1,0 +1,84 @@
+use tapecore::drive::DriveError;
+use tapecore::ltfs::{LtfsError, ReadOnly};
+
+use crate::catalog::CatalogError;
+use crate::layout::LayoutError;
+use crate::model::CartridgeState;
+use crate::mover::hardware::HardwareError;
+
+#[derive(Debug, thiserror::Error)]
+pub(in crate::mover) enum JobError {
+    #[error(transparent)]
+    Tape(#[from] LtfsError),
+    #[error(transparent)]
+    Hardware(HardwareError),
+    #[error(transparent)]
+    Layout(LayoutError),
+    #[error(transparent)]
+    Catalog(#[from] CatalogError),
+    /// The cartridge does not hold what the catalogue says.
+    #[error("{0}")]
+    Unexpected(String),
+    #[error("it holds {0}")]
+    Foreign(String),
+    #[error("the data at byte {offset} of an object does not match its checksum")]
+    Checksum { offset: u64 },
+}
+
+impl From<DriveError> for JobError {
+    fn from(error: DriveError) -> Self {
+        Self::Tape(error.into())
+    }
+}
+
+impl From<HardwareError> for JobError {
+    fn from(error: HardwareError) -> Self {
+        if let HardwareError::Drive(error) = error { error.into() } else { Self::Hardware(error) }
+    }
+}
+
+impl From<LayoutError> for JobError {
+    fn from(error: LayoutError) -> Self {
+        if let LayoutError::Tape(error) = error { error.into() } else { Self::Layout(error) }
+    }
+}
+
+/// What to do about a failure.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Blame {
+    /// Take it out of service.
+    Drive,
+    /// Put it in this state, which stops writes to it.
+    Cartridge(CartridgeState),
+    /// Try again after a rest.
+    Nothing,
+}
+
+impl JobError {
+    pub(super) fn blame(&self) -> Blame {
+        use CartridgeState::{Foreign, Full, Suspect};
+        match self {
+            Self::Tape(LtfsError::Drive(error)) => match error {
+                _ if error.blames_drive() => Blame::Drive,
+                _ if error.blames_cartridge() => Blame::Cartridge(Suspect),
+                DriveError::EndOfTape | DriveError::WriteProtected => Blame::Cartridge(Full),
+                DriveError::PastEndOfData | DriveError::MissingEndOfData | DriveError::RecordTooLong { .. } => {
+                    Blame::Cartridge(Suspect)
+                }
+                _ => Blame::Nothing,
+            },
+            Self::Tape(LtfsError::ReadOnly(ReadOnly::Protected | ReadOnly::Locked)) => Blame::Cartridge(Full),
+            Self::Tape(
+                LtfsError::ReadOnly(_)
+                | LtfsError::NotLtfs(_)
+                | LtfsError::NoIndex
+                | LtfsError::DamagedIndex { .. }
+                | LtfsError::MissingData { .. },
+            )
+            | Self::Unexpected(_)
+            | Self::Checksum { .. } => Blame::Cartridge(Suspect),
+            Self::Tape(LtfsError::NotBlank(_)) | Self::Foreign(_) => Blame::Cartridge(Foreign),
+            _ => Blame::Nothing,
+        }
+    }
+}

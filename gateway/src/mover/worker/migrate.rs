@@ -1,0 +1,169 @@
+//! Writing one batch to a cartridge.
+
+use std::collections::HashSet;
+use std::time::{Duration, Instant};
+
+use tapecore::ltfs::Volume;
+
+use super::batch::{Claim, Written};
+use super::feed::{Feed, FeedError};
+use super::{JobError, Worker};
+use crate::catalog::tape_queue::Lane;
+use crate::catalog::{CatalogError, cartridges};
+use crate::layout::{self, Added, Batch, LEAST_PACKED_OBJECTS, LayoutError, Peer, Source, Stamp};
+use crate::model::CartridgeState;
+use crate::mover::report::Activity;
+
+/// About two wraps of a current cartridge, as a share of its capacity.
+const BATCHES_PER_CARTRIDGE: u64 = 128;
+const LEAST_BATCH_BYTES: u64 = 256 << 20;
+/// Every sync rewrites the whole index, so a batch is at least this many times as large.
+const DATA_PER_INDEX_BYTE: u64 = 100;
+const LONGEST_BATCH: Duration = Duration::from_secs(600);
+const PEERS_NAMED: usize = 64;
+const SETTLE_RETRY: Duration = Duration::from_secs(1);
+
+impl Worker {
+    pub(super) fn migrate(&mut self, barcode: &str, lane: &Lane) -> Result<(), JobError> {
+        let Some(mut volume) = self.mount_to_write(barcode, lane)? else { return Ok(()) };
+        let stamp = self.stamp(barcode, lane)?;
+        let most_bytes = self.batch_bytes(&volume)?;
+
+        let mut claim = Claim::new(lane);
+        let filled = self.runtime.block_on(claim.fill(&self.context, most_bytes));
+        let outcome = filled.map_err(JobError::from).and_then(|()| self.write_batch(&mut volume, &stamp, &claim));
+        self.settle(&claim, outcome.as_ref().ok().map(|(written, _)| written))?;
+        let (_, full) = outcome?;
+
+        if full {
+            self.close(volume, &stamp)
+        } else {
+            self.keep_volume(volume);
+            Ok(())
+        }
+    }
+
+    /// Also says whether the cartridge is now full.
+    fn write_batch(&mut self, volume: &mut Volume, stamp: &Stamp, claim: &Claim) -> Result<(Written, bool), JobError> {
+        self.show(Activity::Writing);
+        let generation = volume.index().header().generation;
+        let (context, began) = (&self.context, Instant::now());
+        let packing = claim.items.iter().filter(|item| item.queued.pack).count() >= LEAST_PACKED_OBJECTS;
+        let mut batch = Batch::begin(volume, &mut self.bay.drive, stamp, &context.scratch)?;
+
+        let mut changes = 0;
+        while changes < claim.changes.len() && batch.add_change(&claim.changes[changes].1)? {
+            changes += 1;
+        }
+        let mut unreadable = HashSet::new();
+        std::thread::scope(|scope| {
+            let mut feed = Feed::start(scope, context.cache.directory(), &claim.items);
+            for (number, item) in claim.items.iter().enumerate() {
+                let (offset, segment) = (item.queued.done_bytes, item.queued.done_segments);
+                let source = Source {
+                    version: &item.version,
+                    pieces: &item.pieces,
+                    offset,
+                    segment,
+                    pack: packing && item.queued.pack,
+                };
+                let chunks = std::iter::repeat_with(|| {
+                    let chunk = if context.board.stopping().is_cancelled() {
+                        Err(FeedError::Stopped)
+                    } else {
+                        feed.next(number)
+                    }?;
+                    self.metrics.written_bytes.inc_by(chunk.len() as u64);
+                    context.count_migrated(chunk.len() as u64);
+                    Ok(chunk)
+                });
+                let cause = match batch.add(&source, chunks) {
+                    Ok(Added::Whole) => None,
+                    Ok(Added::Partial { .. } | Added::NoRoom | Added::Skipped(FeedError::Stopped)) => break,
+                    Ok(Added::Skipped(error)) => Some(error.to_string()),
+                    Err(error @ LayoutError::Unfit(_)) => Some(error.to_string()),
+                    Err(error) => return Err(error),
+                };
+                if let Some(cause) = cause {
+                    tracing::error!(bucket = item.version.bucket, key = ?item.version.key, "the object cannot be written: {cause}");
+                    unreadable.insert(item.queued.blob);
+                }
+                if context.must_yield(self.id) || began.elapsed() >= LONGEST_BATCH {
+                    break;
+                }
+            }
+            Ok(())
+        })?;
+
+        context.board.lock().drives[self.id].activity = Activity::Syncing;
+        let committed = batch.commit()?;
+        let synced = volume.index().header().generation > generation;
+        if synced {
+            self.metrics.index_syncs.inc();
+            let bytes: u64 = committed.objects.iter().map(|object| object.length).sum();
+            tracing::info!(
+                barcode = stamp.barcode,
+                objects = committed.objects.len(),
+                bytes,
+                changes,
+                "a batch is on tape"
+            );
+        }
+        // The batch is on tape even if the drive will not say how much room is left.
+        let usage = self.usage(volume).ok().filter(|_| synced);
+        Ok((
+            Written { barcode: stamp.barcode.clone(), usage, objects: committed.objects, changes, unreadable },
+            committed.full,
+        ))
+    }
+
+    /// Keeps trying, since a claim that is not settled would hold its objects back until the next start.
+    fn settle(&self, claim: &Claim, written: Option<&Written>) -> Result<(), CatalogError> {
+        loop {
+            match self.runtime.block_on(claim.settle(&self.context, written)) {
+                Err(error) if !self.context.board.stopping().is_cancelled() => {
+                    tracing::warn!(%error, "the batch could not be recorded yet");
+                    std::thread::sleep(SETTLE_RETRY);
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    fn close(&mut self, mut volume: Volume, stamp: &Stamp) -> Result<(), JobError> {
+        match layout::close(&mut volume, &mut self.bay.drive, stamp, &self.context.scratch) {
+            Ok(synced) => self.metrics.index_syncs.inc_by(synced.into()),
+            Err(error @ LayoutError::Tape(_)) => return Err(error.into()),
+            Err(error) => tracing::warn!(barcode = stamp.barcode, %error, "the cartridge gets no closing manifest"),
+        }
+        let (barcode, usage) = (stamp.barcode.clone(), self.usage(&volume)?);
+        // Unmounted first: a cartridge that is full in the catalogue is never mounted for writing again.
+        volume.unmount(&mut self.bay.drive)?;
+        self.write(move |tx| async move {
+            cartridges::record_usage(&tx, &barcode, usage).await?;
+            cartridges::set_state(&tx, &barcode, CartridgeState::Full, None).await
+        })?;
+        tracing::info!(barcode = stamp.barcode, "the cartridge is full");
+        Ok(())
+    }
+
+    /// A share of the cache caps it, so that space is released while a large backlog is still being written.
+    fn batch_bytes(&mut self, volume: &Volume) -> Result<u64, JobError> {
+        let wraps = self.usage(volume)?.capacity_bytes / BATCHES_PER_CARTRIDGE;
+        let least = LEAST_BATCH_BYTES.max(volume.index().xml_bytes() * DATA_PER_INDEX_BYTE);
+        Ok(wraps.min(self.context.cache.shares().capacity / 4).max(least))
+    }
+
+    fn stamp(&self, barcode: &str, lane: &Lane) -> Result<Stamp, CatalogError> {
+        let catalog = &self.context.catalog;
+        let peers = self.runtime.block_on(cartridges::last_written(catalog.read(), barcode, PEERS_NAMED))?;
+        Ok(Stamp {
+            site: catalog.site(),
+            batch: self.write(|tx| async move { Ok(tx.next_id()) })?,
+            copy: lane.copy.into(),
+            pool: lane.pool.clone(),
+            barcode: barcode.to_owned(),
+            peers: peers.into_iter().map(|(barcode, volume)| Peer { barcode, volume }).collect(),
+        })
+    }
+}

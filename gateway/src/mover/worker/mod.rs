@@ -1,0 +1,197 @@
+//! The thread that owns a drive, and runs the jobs that it is given.
+
+mod batch;
+mod error;
+mod feed;
+mod migrate;
+mod mount;
+mod recall;
+
+use std::panic::AssertUnwindSafe;
+use std::sync::mpsc::Receiver;
+
+use tokio::runtime::Handle;
+
+use self::error::{Blame, JobError};
+use self::mount::Loaded;
+use super::Context;
+use super::board::{DriveState, Trouble};
+use super::hardware::Bay;
+use super::metrics::{DriveMetrics, METRICS};
+use super::report::Activity;
+use super::scheduler::{Doing, Job, Work};
+use crate::catalog::{CatalogError, Tx, cartridges};
+use crate::model::{CartridgeState, Time};
+
+/// When this many cartridges fail in a row, the drive is the likelier cause, and must not ruin the rest.
+const BAD_CARTRIDGES_TO_BLAME_DRIVE: usize = 3;
+const FAILED_UNLOADS_TO_BLAME_DRIVE: u32 = 3;
+
+pub(super) struct Worker {
+    id: usize,
+    context: Context,
+    runtime: Handle,
+    metrics: DriveMetrics,
+    bay: Bay,
+    loaded: Option<Loaded>,
+    /// Those that failed since a job last succeeded.
+    bad_cartridges: Vec<String>,
+    failed_unloads: u32,
+}
+
+impl Worker {
+    /// Puts the drive on the board.
+    pub(super) fn new(context: Context, mut bay: Bay) -> Self {
+        let found = bay.found_loaded.take();
+        let mut board = context.board.lock();
+        let id = board.drives.len();
+        board.drives.push(DriveState {
+            library: bay.library.clone(),
+            name: bay.name.clone(),
+            loaded: found.clone(),
+            doing: Doing::Nothing { since: Time::now() },
+            activity: Activity::Idle,
+            must_yield: false,
+            out_of_service: None,
+        });
+        drop(board);
+        let (runtime, metrics) = (Handle::current(), METRICS.drive(&bay.library, &bay.name));
+        Self {
+            id,
+            context,
+            runtime,
+            metrics,
+            bay,
+            loaded: found.map(Loaded::found),
+            bad_cartridges: Vec::new(),
+            failed_unloads: 0,
+        }
+    }
+
+    /// Runs until `orders` is closed, and then returns the cartridge to its slot.
+    pub(super) fn run(mut self, orders: &Receiver<Doing>) {
+        let _span = tracing::info_span!("drive", name = self.bay.name).entered();
+        for order in orders {
+            let work = AssertUnwindSafe(|| match order {
+                Doing::Job(job) => self.run_job(&job),
+                Doing::Unloading => self.put_away(),
+                Doing::Nothing { .. } => {}
+            });
+            if std::panic::catch_unwind(work).is_err() {
+                self.take_out_of_service("its job ended in an internal error");
+            }
+            self.post(|drive| (drive.doing, drive.activity) = (Doing::Nothing { since: Time::now() }, Activity::Idle));
+            self.context.board.wake();
+        }
+        self.put_away();
+    }
+
+    fn run_job(&mut self, job: &Job) {
+        let outcome = match &job.work {
+            Work::Recall(_) => self.recall(&job.barcode),
+            Work::Migrate(lane) => self.migrate(&job.barcode, lane),
+        };
+        let cause = outcome.as_ref().err().map(ToString::to_string);
+        let blame = outcome.err().map(|error| self.react(&job.barcode, &error));
+        if blame.is_none() {
+            self.bad_cartridges.clear();
+        }
+
+        let mut board = self.context.board.lock();
+        if blame != Some(Blame::Drive) {
+            board.note_outcome(&job.barcode, cause.clone());
+        }
+        if matches!(job.work, Work::Migrate(_)) {
+            board.migration_trouble = cause.map(|cause| Trouble::after(board.migration_trouble.as_ref(), cause));
+        }
+    }
+
+    /// Deals with a failure that ended the work on a cartridge.
+    fn react(&mut self, barcode: &str, error: &JobError) -> Blame {
+        let blame = self.note_failure(barcode, error);
+        if let Some(loaded) = &mut self.loaded {
+            loaded.forget();
+        }
+        if blame == Blame::Cartridge(CartridgeState::Suspect) && !self.bad_cartridges.iter().any(|bad| bad == barcode) {
+            self.bad_cartridges.push(barcode.to_owned());
+        }
+        if blame == Blame::Drive {
+            self.take_out_of_service(&error.to_string());
+        } else if self.bad_cartridges.len() >= BAD_CARTRIDGES_TO_BLAME_DRIVE
+            && matches!(error, JobError::Tape(tapecore::ltfs::LtfsError::Drive(_)))
+        {
+            self.take_out_of_service(&format!("cartridges {} all failed in it", self.bad_cartridges.join(", ")));
+        } else if blame != Blame::Nothing {
+            self.put_away();
+        }
+        blame
+    }
+
+    /// Logs a failure, and stops writes to a cartridge that is to blame.
+    fn note_failure(&mut self, barcode: &str, error: &JobError) -> Blame {
+        let blame = error.blame();
+        self.metrics.failures.inc();
+        if let Blame::Cartridge(state) = blame {
+            tracing::error!(barcode, %error, "the cartridge is now {state}, and will not be written");
+            if let Some(loaded) = self.loaded.as_mut().filter(|loaded| loaded.barcode == barcode) {
+                loaded.abandon_volume();
+            }
+            if let Err(error) = self.set_state(barcode, state, Some(error.to_string())) {
+                tracing::error!(barcode, %error, "the cartridge's state could not be recorded");
+            }
+        } else {
+            tracing::warn!(barcode, %error, "work on the cartridge failed, and will be tried again");
+        }
+        blame
+    }
+
+    fn take_out_of_service(&mut self, cause: &str) {
+        tracing::error!("the drive is out of service: {cause}");
+        self.post(|drive| drive.out_of_service = Some(cause.to_owned()));
+        if let Some(loaded) = &mut self.loaded {
+            loaded.abandon_volume();
+        }
+        // Another drive can then take the cartridge.
+        if let Err(error) = self.unload() {
+            tracing::error!(%error, "the cartridge is stuck in the drive");
+        }
+    }
+
+    /// Unloads with nothing waiting on the outcome.
+    fn put_away(&mut self) {
+        if let Err(error) = self.unload() {
+            tracing::warn!(%error, "the cartridge could not be returned to its slot");
+            self.failed_unloads += 1;
+            if error.blame() == Blame::Drive || self.failed_unloads >= FAILED_UNLOADS_TO_BLAME_DRIVE {
+                self.post(|drive| drive.out_of_service = Some(format!("it cannot be unloaded: {error}")));
+            }
+        }
+    }
+
+    fn set_state(&self, barcode: &str, state: CartridgeState, note: Option<String>) -> Result<(), CatalogError> {
+        let barcode = barcode.to_owned();
+        self.write(move |tx| async move { cartridges::set_state(&tx, &barcode, state, note.as_deref()).await })
+    }
+
+    fn write<T: Send + 'static, F>(&self, work: impl FnOnce(Tx) -> F + Send + 'static) -> Result<T, CatalogError>
+    where
+        F: Future<Output = Result<T, CatalogError>> + Send + 'static,
+    {
+        self.runtime.block_on(self.context.catalog.write(work))
+    }
+
+    fn post(&self, change: impl FnOnce(&mut DriveState)) {
+        change(&mut self.context.board.lock().drives[self.id]);
+    }
+
+    fn show(&self, activity: Activity) {
+        self.post(|drive| drive.activity = activity);
+    }
+}
+
+impl Context {
+    /// Whether a drive should end its job at the next boundary.
+    fn must_yield(&self, drive: usize) -> bool {
+        self.board.stopping().is_cancelled() || self.board.lock().drives[drive].must_yield
+    }
+}

@@ -1,0 +1,222 @@
+//! Getting a cartridge into the drive, making sure of what it is, and putting it back.
+
+use tapecore::drive::Tape;
+use tapecore::ltfs::{self, Access, Contents, Format, Label, LtfsError, Volume};
+use uuid::Uuid;
+
+use super::{JobError, Worker};
+use crate::catalog::cartridges::{self, Cartridge, Usage};
+use crate::catalog::tape_queue::Lane;
+use crate::model::CartridgeState;
+use crate::mover::report::Activity;
+
+/// The cartridge in the drive.
+pub(super) struct Loaded {
+    pub(super) barcode: String,
+    /// What its first blocks say. Absent until it is ready, and again after a failure.
+    contents: Option<Contents>,
+    /// Present between batches.
+    volume: Option<Volume>,
+    /// Whether a write may have left it inconsistent.
+    needs_recovery: bool,
+}
+
+impl Loaded {
+    /// A cartridge that was already in the drive, and so may have been cut off in mid-write.
+    pub(super) fn found(barcode: String) -> Self {
+        Self { barcode, contents: None, volume: None, needs_recovery: true }
+    }
+
+    /// After a failure, nothing that was known about the tape holds.
+    pub(super) fn forget(&mut self) {
+        (self.contents, self.volume) = (None, None);
+    }
+
+    /// Makes sure that nothing more is written, not even at unloading.
+    pub(super) fn abandon_volume(&mut self) {
+        (self.volume, self.needs_recovery) = (None, false);
+    }
+}
+
+impl Worker {
+    /// Mounts for reading by position, which needs no index.
+    pub(super) fn mount_to_read(&mut self, barcode: &str) -> Result<Label, JobError> {
+        let cartridge = self.cartridge(barcode)?;
+        let contents = self.load(barcode)?;
+        expect_volume(&cartridge, contents)
+    }
+
+    /// Mounts for writing, formatting a blank cartridge and recovering a crashed one. `None` if it takes no more.
+    ///
+    /// The caller hands the volume back with [`Self::keep_volume`] if it is still sound.
+    pub(super) fn mount_to_write(&mut self, barcode: &str, lane: &Lane) -> Result<Option<Volume>, JobError> {
+        let cartridge = self.cartridge(barcode)?;
+        let ours = cartridge.pool.as_ref() == Some(&lane.pool) && cartridge.copy == Some(lane.copy);
+        match cartridge.state {
+            CartridgeState::Blank => {}
+            CartridgeState::Formatting | CartridgeState::Open if ours => {}
+            _ => return Ok(None),
+        }
+        let contents = self.load(barcode)?;
+        if let Some(loaded) = &mut self.loaded {
+            loaded.needs_recovery = true;
+            if let Some(volume) = loaded.volume.take() {
+                return Ok(Some(volume));
+            }
+        }
+        if cartridge.state == CartridgeState::Open {
+            expect_volume(&cartridge, contents)?;
+            return self.recover(&cartridge).map(Some);
+        }
+        self.format(&cartridge, contents, lane).map(Some)
+    }
+
+    pub(super) fn keep_volume(&mut self, volume: Volume) {
+        if let Some(loaded) = &mut self.loaded {
+            loaded.contents = Some(Contents::Ltfs(volume.label().clone()));
+            loaded.volume = Some(volume);
+        }
+    }
+
+    pub(super) fn usage(&mut self, volume: &Volume) -> Result<Usage, JobError> {
+        let capacity = self.bay.drive.capacity(volume.label().data_partition())?;
+        Ok(Usage {
+            generation: volume.index().header().generation,
+            capacity_bytes: capacity.total_bytes,
+            used_bytes: capacity.total_bytes.saturating_sub(capacity.remaining_bytes),
+        })
+    }
+
+    /// Leaves the volume consistent if it can, and returns the cartridge to its slot.
+    pub(super) fn unload(&mut self) -> Result<(), JobError> {
+        let Some(barcode) = self.loaded.as_ref().map(|loaded| loaded.barcode.clone()) else { return Ok(()) };
+        self.show(Activity::Unloading);
+        if let Err(error) = self.unmount(&barcode) {
+            // The data partition's index is synced, so nothing is lost by this.
+            self.note_failure(&barcode, &error);
+        }
+        let returned = self.bay.put_back();
+        let holds = if returned.is_ok() { None } else { self.bay.holds().unwrap_or(Some(barcode)) };
+        self.note_loaded(holds);
+        returned?;
+        self.failed_unloads = 0;
+        Ok(())
+    }
+
+    fn unmount(&mut self, barcode: &str) -> Result<(), JobError> {
+        let Some(loaded) = self.loaded.as_mut().filter(|loaded| loaded.needs_recovery) else { return Ok(()) };
+        let volume = match loaded.volume.take() {
+            Some(volume) => volume,
+            None => {
+                let known = self.runtime.block_on(cartridges::get(self.context.catalog.read(), barcode))?;
+                let Some(cartridge) = known.filter(|known| known.state == CartridgeState::Open) else { return Ok(()) };
+                expect_volume(&cartridge, self.load(barcode)?)?;
+                self.recover(&cartridge)?
+            }
+        };
+        Ok(volume.unmount(&mut self.bay.drive)?)
+    }
+
+    fn load(&mut self, barcode: &str) -> Result<Contents, JobError> {
+        if self.loaded.as_ref().is_none_or(|loaded| loaded.barcode != barcode) {
+            self.unload()?;
+            self.show(Activity::Loading);
+            let fetched = self.bay.fetch(barcode);
+            let holds = if fetched.is_ok() { Some(barcode.to_owned()) } else { self.bay.holds().unwrap_or(None) };
+            self.note_loaded(holds);
+            fetched?;
+            self.metrics.mounts.inc();
+            tracing::info!(barcode, "loading");
+        }
+        if let Some(contents) = self.loaded.as_ref().and_then(|loaded| loaded.contents.clone()) {
+            return Ok(contents);
+        }
+        self.bay.drive.load()?;
+        self.bay.drive.prevent_removal(true)?;
+        self.show(Activity::Mounting);
+        let contents = ltfs::probe(&mut self.bay.drive)?;
+        if let Some(loaded) = &mut self.loaded {
+            loaded.contents = Some(contents.clone());
+        }
+        Ok(contents)
+    }
+
+    fn note_loaded(&mut self, barcode: Option<String>) {
+        self.loaded = barcode.clone().map(|barcode| Loaded { needs_recovery: false, ..Loaded::found(barcode) });
+        self.post(|drive| drive.loaded = barcode);
+    }
+
+    fn recover(&mut self, cartridge: &Cartridge) -> Result<Volume, JobError> {
+        let volume = Volume::mount(&mut self.bay.drive, Access::Write)?;
+        for finding in volume.findings() {
+            tracing::warn!(barcode = cartridge.barcode, "found at mounting: {finding}");
+        }
+        for repair in volume.repairs() {
+            tracing::warn!(barcode = cartridge.barcode, "repaired: {repair}");
+        }
+        let (found, synced) = (volume.index().header().generation, cartridge.generation);
+        if found < synced {
+            return Err(JobError::Unexpected(format!(
+                "its newest index is generation {found}, but {synced} was once synced"
+            )));
+        }
+        Ok(volume)
+    }
+
+    fn format(&mut self, cartridge: &Cartridge, contents: Contents, lane: &Lane) -> Result<Volume, JobError> {
+        let begun = cartridge.volume.filter(|_| cartridge.state == CartridgeState::Formatting);
+        let uuid = begun.unwrap_or_else(Uuid::new_v4);
+        let overwrite = match contents {
+            Contents::Blank => false,
+            Contents::Unfinished { uuid: found } if found == uuid => false,
+            // Ours, and empty: nothing is written to a volume until the catalogue has it as open.
+            Contents::Ltfs(label) if label.uuid == uuid => match Volume::mount(&mut self.bay.drive, Access::Read) {
+                Ok(volume) if volume.index().header().generation > 1 => {
+                    return Err(JobError::Unexpected("it holds data that the catalogue does not know of".to_owned()));
+                }
+                Ok(_) | Err(LtfsError::NoIndex | LtfsError::NotLtfs(_)) => true,
+                Err(error) => return Err(error.into()),
+            },
+            other => return Err(JobError::Foreign(describe(&other))),
+        };
+
+        let (barcode, lane) = (cartridge.barcode.clone(), lane.clone());
+        self.write(move |tx| async move { cartridges::begin_format(&tx, &barcode, uuid, &lane).await })?;
+        self.show(Activity::Formatting);
+        tracing::info!(barcode = cartridge.barcode, "formatting a blank cartridge");
+        let mut format = Format::new(uuid, &cartridge.barcode);
+        format.overwrite = overwrite;
+        let volume = Volume::format(&mut self.bay.drive, &format)?;
+        let (barcode, usage) = (cartridge.barcode.clone(), self.usage(&volume)?);
+        self.write(move |tx| async move {
+            cartridges::record_usage(&tx, &barcode, usage).await?;
+            cartridges::set_state(&tx, &barcode, CartridgeState::Open, None).await
+        })?;
+        Ok(volume)
+    }
+
+    fn cartridge(&self, barcode: &str) -> Result<Cartridge, JobError> {
+        let known = self.runtime.block_on(cartridges::get(self.context.catalog.read(), barcode))?;
+        known.ok_or_else(|| JobError::Unexpected("the catalogue does not know it".to_owned()))
+    }
+}
+
+fn expect_volume(cartridge: &Cartridge, contents: Contents) -> Result<Label, JobError> {
+    match contents {
+        Contents::Ltfs(label) if Some(label.uuid) == cartridge.volume => Ok(label),
+        other => Err(JobError::Unexpected(format!(
+            "it should hold volume {}, but holds {}",
+            cartridge.volume.unwrap_or_default(),
+            describe(&other)
+        ))),
+    }
+}
+
+fn describe(contents: &Contents) -> String {
+    match contents {
+        Contents::Blank => "nothing".to_owned(),
+        Contents::Unfinished { uuid } => format!("an unfinished format of volume {uuid}"),
+        Contents::Ltfs(label) => format!("the LTFS volume {} labelled {:?}", label.uuid, label.barcode),
+        Contents::Foreign(what) => format!("other data: {what}"),
+    }
+}

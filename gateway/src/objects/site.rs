@@ -1,0 +1,61 @@
+//! Starting and stopping a site.
+
+use std::sync::Arc;
+
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::{FlushError, Parts, Store};
+use crate::cache::{Cache, CacheError};
+use crate::catalog::policies::Policies;
+use crate::catalog::{Catalog, CatalogError, Location};
+use crate::config::Config;
+use crate::model::Progress;
+use crate::mover::{Mover, StartError};
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum OpenError {
+    #[error(transparent)]
+    Catalog(#[from] CatalogError),
+    #[error(transparent)]
+    Cache(#[from] CacheError),
+    #[error(transparent)]
+    Mover(#[from] StartError),
+}
+
+impl Store {
+    /// The caller makes sure that `data_dir` exists, and that no other process is using it.
+    pub async fn open(config: &Config) -> Result<Self, OpenError> {
+        let catalog = Catalog::open(Location::of(config), None).await?;
+        let policies = Policies::new(&config.policy);
+        let cache = Cache::open(&config.cache, &config.node, catalog.clone(), policies.clone()).await?;
+        let mover = Mover::start(config, catalog.clone(), cache.clone()).await?;
+        let (stop, chores) = (CancellationToken::new(), TaskTracker::new());
+        chores.spawn(cache.clone().tend(stop.clone()));
+        Ok(Self(Arc::new(Parts {
+            catalog,
+            cache,
+            policies,
+            mover,
+            hold_headers: config.recall.hold_headers,
+            stop,
+            chores,
+        })))
+    }
+
+    /// Syncs the batches under way, returns every cartridge to its slot, and closes the catalogue.
+    pub async fn shutdown(&self) {
+        self.mover.stop().await;
+        self.stop.cancel();
+        self.chores.close();
+        self.chores.wait().await;
+        self.catalog.close().await;
+    }
+
+    /// Returns once every object and change that was acknowledged before the call is on tape. The writing goes on
+    /// even if this is dropped, and after a restart.
+    pub async fn flush(&self, progress: &Progress) -> Result<(), FlushError> {
+        self.mover.flush(progress).await
+    }
+}

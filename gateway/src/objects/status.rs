@@ -1,0 +1,189 @@
+//! The state of the site and its cartridges, for the operator.
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::{Attention, LibraryReport, Place, Store};
+use crate::catalog::counters::{self, Counter, Totals};
+use crate::catalog::{CatalogError, cartridges, restores, tape_queue, versions};
+use crate::config::units::format_size;
+use crate::model::{CartridgeState, Time};
+
+/// Of each kind of trouble.
+const NAMED_AT_MOST: usize = 10;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    pub site: Uuid,
+    /// The most severe first.
+    pub attention: Vec<Attention>,
+    pub stored_bytes: u64,
+    pub unarchived: Unarchived,
+    pub cache: CacheStatus,
+    pub restores: RestoreStatus,
+    /// Objects that GETs are waiting for.
+    pub recalls: usize,
+    pub blank_cartridges: u64,
+    pub libraries: Vec<LibraryReport>,
+}
+
+/// What is acknowledged but lacks a required tape copy.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Unarchived {
+    pub objects: u64,
+    pub bytes: u64,
+    pub oldest: Option<Time>,
+    /// Deletions and other changes without data, once for each copy.
+    pub changes: u64,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CacheStatus {
+    pub capacity_bytes: u64,
+    pub used_bytes: u64,
+    /// Objects that tape lacks, and the parts of unfinished uploads.
+    pub staged_bytes: u64,
+    /// Set aside for restores.
+    pub held_bytes: u64,
+    pub stub_bytes: u64,
+}
+
+/// The restores that are not complete.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RestoreStatus {
+    pub objects: u64,
+    pub bytes: u64,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CartridgeReport {
+    pub barcode: String,
+    /// Where it is, or was last seen.
+    pub library: String,
+    /// Absent if it is in no library.
+    pub place: Option<Place>,
+    pub state: CartridgeState,
+    pub note: Option<String>,
+    pub volume: Option<Uuid>,
+    pub pool: Option<String>,
+    pub copy: Option<u8>,
+    /// 0 until it has been formatted.
+    pub capacity_bytes: u64,
+    /// All that was written, indexes and deleted objects included.
+    pub used_bytes: u64,
+    /// The objects that still exist.
+    pub live_bytes: u64,
+    pub written_at: Option<Time>,
+}
+
+impl Store {
+    pub async fn status(&self) -> Result<Status, CatalogError> {
+        let db = self.catalog.read();
+        let totals = counters::totals(db).await?;
+        let mut attention = self.mover.attention();
+        attention.extend(self.stuck_objects().await?);
+        attention.extend(self.stuck_restores(&totals).await?);
+        attention.extend(self.suspect_cartridges().await?);
+        attention.sort();
+        Ok(Status {
+            site: self.catalog.site(),
+            attention,
+            stored_bytes: totals.of(Counter::StoredBytes),
+            unarchived: Unarchived {
+                objects: totals.of(Counter::UnarchivedBlobs),
+                bytes: totals.of(Counter::UnarchivedBytes),
+                oldest: tape_queue::oldest(db).await?,
+                changes: totals.of(Counter::PendingChanges),
+            },
+            cache: CacheStatus {
+                capacity_bytes: self.cache.shares().capacity,
+                used_bytes: totals.of(Counter::CacheBytes),
+                staged_bytes: totals.of(Counter::StagedBytes),
+                held_bytes: totals.of(Counter::HeldBytes),
+                stub_bytes: totals.of(Counter::StubBytes),
+            },
+            restores: RestoreStatus {
+                objects: totals.of(Counter::OngoingRestores),
+                bytes: totals.of(Counter::OngoingRestoreBytes),
+            },
+            recalls: self.mover.waiting_recalls(),
+            blank_cartridges: cartridges::count_present(db, CartridgeState::Blank).await?,
+            libraries: self.mover.libraries(),
+        })
+    }
+
+    /// Every cartridge that the site has seen, by barcode.
+    pub async fn cartridges(&self) -> Result<Vec<CartridgeReport>, CatalogError> {
+        let reports = cartridges::all(self.catalog.read()).await?.into_iter().map(|cartridge| CartridgeReport {
+            place: self.mover.place_of(&cartridge.barcode),
+            barcode: cartridge.barcode,
+            library: cartridge.library,
+            state: cartridge.state,
+            note: cartridge.note,
+            volume: cartridge.volume,
+            pool: cartridge.pool,
+            copy: cartridge.copy,
+            capacity_bytes: cartridge.capacity_bytes,
+            used_bytes: cartridge.used_bytes,
+            live_bytes: cartridge.live_bytes,
+            written_at: cartridge.written_at,
+        });
+        Ok(reports.collect())
+    }
+
+    /// Brings the gauges up to date. To be called before each scrape.
+    pub async fn update_metrics(&self) -> Result<(), CatalogError> {
+        self.mover.update_metrics(&counters::totals(self.catalog.read()).await?);
+        Ok(())
+    }
+
+    async fn stuck_objects(&self) -> Result<Vec<Attention>, CatalogError> {
+        let blobs = tape_queue::unreadable(self.catalog.read(), NAMED_AT_MOST).await?;
+        let versions =
+            if blobs.is_empty() { Vec::new() } else { versions::by_blobs(self.catalog.read(), &blobs).await? };
+        let named = versions.into_iter().map(|version| format!("s3://{}/{}", version.bucket, version.key));
+        let advice =
+            "cannot be read from the cache, so it is not on tape. Check the cache's disk, and upload it again.";
+        Ok(named.map(|name| Attention::critical(format!("{name:?} {advice}"))).collect())
+    }
+
+    async fn stuck_restores(&self, totals: &Totals) -> Result<Vec<Attention>, CatalogError> {
+        let (db, shares) = (self.catalog.read(), self.cache.shares());
+        let mut absent = std::collections::BTreeSet::new();
+        for tier in restores::TIERS {
+            absent.extend(restores::queues(db, tier, false, NAMED_AT_MOST).await?);
+        }
+        let insert =
+            |barcode| Attention::warning(format!("Restores are waiting for cartridge {barcode}. Put it in a library."));
+        let mut attention: Vec<Attention> = absent.into_iter().map(insert).collect();
+        if let Some(next) = restores::unplaced(db, 1).await?.pop()
+            && next.size <= shares.restores()
+            && !shares.admits_restore(totals, next.size)
+        {
+            attention.push(Attention::warning(format!(
+                "Restores are waiting for cache space: earlier ones hold {} until they expire, and {} is not on tape yet. \
+                 Wait, or raise cache.capacity.",
+                format_size(totals.of(Counter::HeldBytes)),
+                format_size(totals.of(Counter::StagedBytes)),
+            )));
+        }
+        Ok(attention)
+    }
+
+    async fn suspect_cartridges(&self) -> Result<Vec<Attention>, CatalogError> {
+        let suspects = cartridges::present_in(self.catalog.read(), CartridgeState::Suspect, NAMED_AT_MOST).await?;
+        let warn = |cartridge: cartridges::Cartridge| {
+            let (live, note) = (format_size(cartridge.live_bytes), cartridge.note.unwrap_or_default());
+            Attention::warning(format!(
+                "Cartridge {}, which holds {live} of objects, is suspect: {note}.",
+                cartridge.barcode
+            ))
+        };
+        Ok(suspects.into_iter().map(warn).collect())
+    }
+}
