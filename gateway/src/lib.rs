@@ -1,5 +1,6 @@
 //! Tapewell, an S3-compatible gateway to LTO tape. `docs/architecture.md` maps the modules.
 
+mod admin;
 mod cache;
 mod catalog;
 pub mod cli;

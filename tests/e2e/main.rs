@@ -2,5 +2,8 @@
 
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
+mod admin;
 mod command_line;
 pub mod harness;
+mod main_job;
+mod serving;

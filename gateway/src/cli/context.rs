@@ -3,6 +3,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
+use super::client::Client;
 use super::{Failure, output};
 use crate::config::Config;
 
@@ -33,6 +34,11 @@ impl Context {
 
     pub fn config(&self) -> Result<Config, Failure> {
         Ok(Config::load(self.config_file())?)
+    }
+
+    /// Reaches the running server.
+    pub fn client(&self) -> Result<Client, Failure> {
+        Client::connect(&self.config()?)
     }
 
     /// Prints `report` as JSON if that was asked for, and otherwise through `show`.

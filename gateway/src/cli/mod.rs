@@ -1,9 +1,21 @@
 //! The `tapewell` command. Each subcommand is a file with a clap `Args` struct that has a `run` method.
 
+mod audit;
+mod cartridge;
+mod client;
 mod config;
 mod context;
+mod evict;
 mod failure;
+mod flush;
+mod jobs;
+mod lock;
+mod logging;
+mod object;
 pub mod output;
+mod serve;
+mod status;
+mod url;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -31,6 +43,14 @@ macro_rules! commands {
 
 // In the order of the help, where each is described by the comment on its struct.
 commands! {
+    Serve(serve::Args),
+    Status(status::Args),
+    Object(object::Args),
+    Flush(flush::Args),
+    Evict(evict::Args),
+    Cartridge(cartridge::Args),
+    Jobs(jobs::Args),
+    Audit(audit::Args),
     Config(config::Args),
 }
 

@@ -11,6 +11,7 @@ use serde::Serialize;
 
 use super::Failure;
 use crate::config::units::format_size;
+use crate::model::Time;
 
 static FIRST_WRITE_ERROR: OnceLock<io::Error> = OnceLock::new();
 
@@ -99,6 +100,16 @@ pub fn count(number: u64, noun: &str) -> String {
 /// As in `2 objects, 1.5 GiB`.
 pub fn objects_and_size(objects: u64, bytes: u64) -> String {
     format!("{}, {}", count(objects, "object"), format_size(bytes))
+}
+
+/// A variant's name in the API, as words: `out of service`.
+pub fn words(variant: impl Serialize) -> String {
+    serde_json::to_value(variant).unwrap_or_default().as_str().unwrap_or_default().replace('_', " ")
+}
+
+/// As in `2030-01-02 03:04:05 UTC`.
+pub fn time(time: Time) -> String {
+    time.timestamp().strftime("%F %T UTC").to_string()
 }
 
 /// Counts bytes, with rate and time left. It is drawn on standard error, and only if that is a terminal.

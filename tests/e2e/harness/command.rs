@@ -12,7 +12,7 @@ pub fn tapewell(directory: &Path) -> Command {
         command.env_remove(name);
     }
     // Without this, a machine that has Tapewell installed would lend the test its configuration.
-    command.env("TAPEWELL_CONFIG", "/dev/null");
+    command.env("TAPEWELL_CONFIG", "/dev/null").env_remove("JOURNAL_STREAM");
     command.current_dir(directory).stdin(Stdio::null()).kill_on_drop(true);
     command
 }

@@ -1,0 +1,67 @@
+//! The admin port: the JSON API of `docs/admin-api.md`, the console, metrics and health.
+//!
+//! A new call is a handler that takes [`Site`], and a line in [`api`], which gives it authentication and auditing.
+
+mod archive;
+pub mod audit;
+mod error;
+mod guard;
+mod jobs;
+mod monitoring;
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::routing::{get, post};
+use axum::{Router, middleware};
+use tokio_util::sync::CancellationToken;
+
+pub use self::archive::{EvictRequest, Flushed};
+use self::audit::AuditLog;
+pub use self::error::{ApiError, ApiResult, ErrorBody};
+use self::jobs::Jobs;
+pub use self::jobs::{Job, JobState, Started};
+use crate::config::Config;
+use crate::objects::Store;
+use crate::s3::Authenticator;
+
+pub const API_PREFIX: &str = "/api/v1";
+
+type Site = State<Arc<Shared>>;
+
+pub struct Shared {
+    store: Store,
+    auth: Authenticator,
+    jobs: Jobs,
+    audit: AuditLog,
+    /// Cancelled when the server begins to shut down.
+    stopping: CancellationToken,
+}
+
+fn api() -> Router<Arc<Shared>> {
+    Router::new()
+        .route("/status", get(archive::status))
+        .route("/object", get(archive::object))
+        .route("/flush", post(archive::flush))
+        .route("/evict", post(archive::evict))
+        .route("/cartridges", get(archive::cartridges))
+        .route("/jobs", get(jobs::list))
+        .route("/jobs/{id}", get(jobs::show))
+        .route("/audit", get(audit::list))
+}
+
+pub fn router(config: &Config, store: Store, auth: Authenticator, stopping: CancellationToken) -> Router {
+    let audit = AuditLog::new(&config.data_dir);
+    let site = Arc::new(Shared { store, auth, jobs: Jobs::default(), audit, stopping });
+    Router::new()
+        .nest(API_PREFIX, api())
+        .fallback(async || ApiError::not_found("the server has no such call; is it an older version?"))
+        .layer(middleware::map_response(error::as_json))
+        .layer(middleware::from_fn_with_state(site.clone(), guard::admit))
+        // Routes from here on need no key.
+        .route("/metrics", get(monitoring::metrics))
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(monitoring::ready))
+        .layer(middleware::map_response(guard::restrict_browsers))
+        .with_state(site)
+}
