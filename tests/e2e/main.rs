@@ -6,4 +6,6 @@ mod admin;
 mod command_line;
 pub mod harness;
 mod main_job;
+mod payloads;
 mod serving;
+mod signatures;
