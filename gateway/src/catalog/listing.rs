@@ -3,6 +3,9 @@
 //! Rows are read in runs, each starting with one index seek. The keys under a common prefix are passed by seeking past
 //! them, and a run is sized by how much of the last one was of use, so the rows read stay in proportion to the page.
 
+#[cfg(test)]
+mod tests;
+
 use std::sync::LazyLock;
 
 use super::row::{Row, args};
@@ -64,15 +67,15 @@ pub(super) fn past(prefix: &str) -> Vec<u8> {
     [prefix.as_bytes(), &[0xff]].concat()
 }
 
-pub(super) struct Table<T> {
+struct Table<T> {
     /// Takes the bucket, the first key, the end of the keys, a limit, and then the first rank if rows have ranks.
-    pub(super) sql: String,
+    sql: String,
     identify: fn(&T) -> (&str, Id),
     /// Orders the rows of one key, where a key can have several.
     rank: Option<fn(Id) -> i64>,
 }
 
-pub(super) static OBJECTS: LazyLock<Table<Entry>> = LazyLock::new(|| Table {
+static OBJECTS: LazyLock<Table<Entry>> = LazyLock::new(|| Table {
     sql: format!(
         "SELECT {COLUMNS} FROM versions v WHERE listed_in = $1 AND object_key >= $2 AND object_key < $3
          ORDER BY object_key LIMIT $4"
@@ -81,7 +84,7 @@ pub(super) static OBJECTS: LazyLock<Table<Entry>> = LazyLock::new(|| Table {
     rank: None,
 });
 
-pub(super) static VERSIONS: LazyLock<Table<Entry>> = LazyLock::new(|| Table {
+static VERSIONS: LazyLock<Table<Entry>> = LazyLock::new(|| Table {
     sql: format!(
         "SELECT {COLUMNS} FROM versions v WHERE bucket_id = $1 AND (object_key, negated_id) >= ($2, $5)
          AND object_key < $3 ORDER BY object_key, negated_id LIMIT $4"
@@ -90,7 +93,7 @@ pub(super) static VERSIONS: LazyLock<Table<Entry>> = LazyLock::new(|| Table {
     rank: Some(|id| id.0.saturating_neg()),
 });
 
-pub(super) static UPLOADS: LazyLock<Table<Upload>> = LazyLock::new(|| Table {
+static UPLOADS: LazyLock<Table<Upload>> = LazyLock::new(|| Table {
     sql: "SELECT record FROM uploads WHERE bucket_id = $1 AND (object_key, id) >= ($2, $5) AND object_key < $3
           ORDER BY object_key, id LIMIT $4"
         .to_owned(),
@@ -190,80 +193,5 @@ impl<'a, T> Pager<'a, T> {
         if !exhausted {
             self.run = (2 * (room_before - self.room())).clamp(1, self.room() + 1);
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::collections::BTreeSet;
-
-    use proptest::prelude::*;
-    use proptest::test_runner::RngSeed;
-
-    use super::*;
-
-    type Stored = (String, Id);
-
-    /// A page from rows in memory, and the number of rows read for it.
-    fn page_of(rows: &BTreeSet<Stored>, selection: Selection<'_>) -> (Page<Stored>, usize) {
-        let table = Table::<Stored> { sql: String::new(), identify: |row| (&row.0, row.1), rank: Some(|id| id.0) };
-        let (mut pager, mut read) = (Pager::new(selection, &table), 0);
-        while let Some((start, length)) = pager.wanted() {
-            let from_start = rows.iter().skip_while(|(key, id)| (key.as_bytes(), id.0) < (&start.0, start.1));
-            let selected = from_start.take_while(|(key, _)| key.as_bytes() < &past(selection.prefix)[..]);
-            let run: Vec<_> = selected.take(length).cloned().collect();
-            read += run.len();
-            pager.take(run);
-        }
-        (pager.page, read)
-    }
-
-    proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(2), ..ProptestConfig::default() })]
-
-        #[test]
-        fn pages_join_into_the_whole_listing(
-            rows in prop::collection::btree_set(("[\\x00/aé\u{10ffff}]{1,4}", (1..4i64).prop_map(Id)), 0..120),
-            prefix in "[/aé]{0,2}",
-            delimiter in "[/aé]{0,2}",
-            marker in "[\\x00/aé]{0,2}",
-            limit in 1..9usize,
-        ) {
-            let (mut entries, mut prefixes) = (Vec::new(), BTreeSet::new());
-            for (key, id) in rows.iter().filter(|(key, _)| key.starts_with(&prefix)) {
-                match key[prefix.len()..].split_once(&delimiter).filter(|_| !delimiter.is_empty()) {
-                    Some((head, _)) => prefixes.extend([format!("{prefix}{head}{delimiter}")]),
-                    None => entries.push((key.clone(), *id)),
-                }
-            }
-            entries.retain(|(key, _)| *key > marker);
-            prefixes.retain(|prefix| *prefix > marker);
-
-            let mut joined = Page { entries: Vec::<Stored>::new(), prefixes: Vec::new(), next: Some(marker) };
-            while let Some(after) = joined.next.take() {
-                let after_id = joined.entries.last().filter(|(key, _)| *key == after).map(|(_, id)| *id);
-                let selection = Selection { prefix: &prefix, delimiter: &delimiter, after: &after, after_id, limit };
-                let (page, _) = page_of(&rows, selection);
-                let length = page.entries.len() + page.prefixes.len();
-                prop_assert!(length == limit || (length < limit && page.next.is_none()));
-                joined.entries.extend(page.entries);
-                joined.prefixes.extend(page.prefixes);
-                joined.next = page.next;
-            }
-            prop_assert_eq!(joined.entries, entries);
-            prop_assert_eq!(joined.prefixes, Vec::from_iter(prefixes));
-        }
-    }
-
-    #[test]
-    fn the_rows_read_do_not_grow_with_what_lies_under_a_common_prefix() {
-        let rows_read = |files: u32| {
-            let keys = (0..20).flat_map(|directory| (0..files).map(move |file| format!("{directory}/{file}")));
-            let rows = keys.map(|key| (key, Id(1))).collect();
-            let (page, read) = page_of(&rows, Selection { delimiter: "/", limit: 1000, ..Selection::default() });
-            assert_eq!(page.prefixes.len(), 20);
-            read
-        };
-        assert_eq!(rows_read(100), rows_read(1000));
     }
 }

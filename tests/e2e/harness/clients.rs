@@ -54,6 +54,19 @@ impl Site {
             .timeout_config(TimeoutConfig::builder().connect_timeout(DEADLINE).operation_timeout(DEADLINE).build())
     }
 
+    /// A running site with the default configuration and one bucket.
+    pub async fn with_bucket(bucket: &str) -> Self {
+        let site = Self::running("").await;
+        site.create_bucket(bucket).await;
+        site
+    }
+
+    /// Every key that a listing shows.
+    pub async fn keys(&self, bucket: &str) -> Vec<String> {
+        let pages = self.s3().list_objects_v2().bucket(bucket).into_paginator().send().try_collect().await.unwrap();
+        pages.into_iter().flat_map(|page| page.contents).flatten().map(|object| object.key.unwrap()).collect()
+    }
+
     pub async fn create_bucket(&self, bucket: &str) {
         self.s3().create_bucket().bucket(bucket).send().await.unwrap();
     }
