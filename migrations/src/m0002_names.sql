@@ -66,5 +66,17 @@ CREATE TABLE upload_parts (
     checksum_algorithm TEXT,
     checksum TEXT,
     modified BIGINT NOT NULL,
+    -- Where its bytes lie in another version of the same key, if it was copied from one.
+    source_blob BIGINT,
+    source_offset BIGINT,
     PRIMARY KEY (upload, number)
 );
+
+-- A row for each bucket that has lifecycle rules.
+CREATE TABLE lifecycle_passes (
+    bucket TEXT PRIMARY KEY,
+    due_at BIGINT NOT NULL,
+    after_key BYTEA NOT NULL,
+    after_id BIGINT
+);
+CREATE INDEX lifecycle_passes_by_due ON lifecycle_passes (due_at);

@@ -2,7 +2,7 @@
 
 use super::listing::past;
 use super::row::{args, stored_as_json};
-use super::{CatalogError, Db, Tx};
+use super::{CatalogError, Db, Tx, lifecycle};
 use crate::model::{Bucket, Id};
 
 stored_as_json!(Bucket);
@@ -35,11 +35,13 @@ pub(crate) async fn save(tx: &Tx, bucket: &Bucket) -> Result<(), CatalogError> {
     let sql = "INSERT INTO buckets (name, id, owner, record) VALUES ($1, $2, $3, $4)
                ON CONFLICT (name) DO UPDATE SET id = excluded.id, owner = excluded.owner, record = excluded.record";
     let record = serde_json::to_string(bucket)?;
-    tx.execute(sql, args![bucket.name.as_bytes(), bucket.id, bucket.owner, record]).await.map(drop)
+    tx.execute(sql, args![bucket.name.as_bytes(), bucket.id, bucket.owner, record]).await?;
+    lifecycle::reset(tx, bucket).await
 }
 
 pub(crate) async fn delete(tx: &Tx, name: &str) -> Result<(), CatalogError> {
-    tx.execute("DELETE FROM buckets WHERE name = $1", args![name.as_bytes()]).await.map(drop)
+    tx.execute("DELETE FROM buckets WHERE name = $1", args![name.as_bytes()]).await?;
+    lifecycle::forget(tx, name).await
 }
 
 /// Whether it has neither objects nor delete markers.

@@ -17,9 +17,14 @@ row! {
         pub(crate) checksum_algorithm: Option<ChecksumAlgorithm>,
         pub(crate) checksum: Option<String>,
         pub(crate) modified: Time,
+        /// Where its bytes lie in another version of the same key, if it was copied from one.
+        pub(crate) source_blob: Option<Id>,
+        pub(crate) source_offset: Option<u64>,
     }
 }
 
+const PART_COLUMNS: &str =
+    "number, blob_id, size, etag, checksum_algorithm, checksum, modified, source_blob, source_offset";
 const THIS_UPLOAD: &str = "bucket_id = $1 AND object_key = $2 AND id = $3";
 
 pub(crate) async fn get(db: &Db, bucket: Id, key: &str, id: Id) -> Result<Option<Upload>, CatalogError> {
@@ -43,18 +48,21 @@ pub(crate) async fn take(tx: &Tx, upload: &Upload) -> Result<Option<Vec<Id>>, Ca
 
 /// Gives the blob of the part that it replaces.
 pub(crate) async fn put_part(tx: &Tx, upload: Id, part: &UploadedPart) -> Result<Option<Id>, CatalogError> {
-    let UploadedPart { number, blob, size, etag, checksum_algorithm, checksum, modified } = part;
+    let UploadedPart { number, blob, size, etag, checksum_algorithm, checksum, modified, source_blob, source_offset } =
+        part;
     let sql = "DELETE FROM upload_parts WHERE upload = $1 AND number = $2 RETURNING blob_id";
     let replaced = tx.first(sql, args![upload, number]).await?;
-    let sql = "INSERT INTO upload_parts (upload, number, blob_id, size, etag, checksum_algorithm, checksum, modified)
-               VALUES ($1, $2, $3, $4, $5, $6, $7, $8)";
-    tx.execute(sql, args![upload, number, blob, size, etag, checksum_algorithm, checksum, modified]).await?;
+    let sql =
+        format!("INSERT INTO upload_parts (upload, {PART_COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)");
+    let values =
+        args![upload, number, blob, size, etag, checksum_algorithm, checksum, modified, source_blob, source_offset];
+    tx.execute(&sql, values).await?;
     Ok(replaced)
 }
 
 /// The parts whose numbers are above `after`, in order.
 pub(crate) async fn parts(db: &Db, upload: Id, after: u32, limit: usize) -> Result<Vec<UploadedPart>, CatalogError> {
-    let sql = "SELECT number, blob_id, size, etag, checksum_algorithm, checksum, modified FROM upload_parts
-               WHERE upload = $1 AND number > $2 ORDER BY number LIMIT $3";
-    db.all(sql, args![upload, after, limit]).await
+    let sql =
+        format!("SELECT {PART_COLUMNS} FROM upload_parts WHERE upload = $1 AND number > $2 ORDER BY number LIMIT $3");
+    db.all(&sql, args![upload, after, limit]).await
 }

@@ -7,7 +7,7 @@ use sea_orm::QueryResult;
 
 use super::row::{Cursor, Row, args, id_list, stored_as_json};
 use super::{CatalogError, Db, Tx};
-use crate::model::{Attributes, Bucket, Id, NULL_VERSION, Object, Part, Version};
+use crate::model::{Attributes, Bucket, Id, NULL_VERSION, Object, Part, Time, Version};
 
 pub(super) const COLUMNS: &str = "v.negated_id, v.bucket_id, v.object_key, v.version_id, v.latest, v.bucket, \
     v.revision, v.modified, v.owner, v.part_count, v.blob_id, v.size, v.etag, v.class, v.attributes";
@@ -136,6 +136,11 @@ pub(crate) async fn by_blobs(db: &Db, blobs: &[Id]) -> Result<Vec<Version>, Cata
     whole(db, entries).await
 }
 
+/// `None` if no version names the blob.
+pub(crate) async fn blob_size(db: &Db, blob: Id) -> Result<Option<u64>, CatalogError> {
+    db.first("SELECT size FROM versions WHERE blob_id = $1 LIMIT 1", args![blob]).await
+}
+
 /// The versions with their parts. One that was removed since it was read is left out, as its parts are gone.
 pub(crate) async fn whole(db: &Db, entries: Vec<Entry>) -> Result<Vec<Version>, CatalogError> {
     let multipart: Vec<Id> =
@@ -201,6 +206,26 @@ async fn insert_parts(tx: &Tx, version: Id, parts: &[Part]) -> Result<(), Catalo
 }
 
 const THIS_VERSION: &str = "bucket_id = $1 AND object_key = $2 AND negated_id = $3";
+
+/// Stores a version's new revision, class and attributes.
+pub(crate) async fn revise(tx: &Tx, version: &Version) -> Result<(), CatalogError> {
+    let sql = format!("UPDATE versions SET revision = $4, class = $5, attributes = $6 WHERE {THIS_VERSION}");
+    let mut arguments = primary_key(version);
+    arguments.extend(args![version.revision, version.object.as_ref().map(|it| it.class), stored_attributes(version)?]);
+    tx.execute(&sql, arguments).await.map(drop)
+}
+
+/// When the versions that followed this one were made, the next first.
+pub(crate) async fn newer_times(db: &Db, version: &Version, limit: u32) -> Result<Vec<Time>, CatalogError> {
+    let sql = "SELECT modified FROM versions WHERE bucket_id = $1 AND object_key = $2 AND negated_id < $3
+               ORDER BY negated_id DESC LIMIT $4";
+    db.all(sql, [primary_key(version), args![limit]].concat()).await
+}
+
+pub(crate) async fn has_older(db: &Db, version: &Version) -> Result<bool, CatalogError> {
+    let sql = "SELECT negated_id FROM versions WHERE bucket_id = $1 AND object_key = $2 AND negated_id > $3 LIMIT 1";
+    Ok(db.first::<i64>(sql, primary_key(version)).await?.is_some())
+}
 
 /// Marks the latest version of a key as an older one, before a newer is inserted.
 pub(crate) async fn demote(tx: &Tx, version: &Version) -> Result<(), CatalogError> {

@@ -2,9 +2,10 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Id, Time};
+use super::lifecycle::Lifecycle;
+use super::{Id, ObjectLock, Time};
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Bucket {
     pub id: Id,
     /// Raised by every change. Of two records with one `id`, the larger revision holds.
@@ -18,6 +19,12 @@ pub struct Bucket {
     /// Absent until versioning is first switched on.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub versioning: Option<Versioning>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub object_lock: Option<ObjectLock>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lifecycle: Option<Lifecycle>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub tags: BTreeMap<String, String>,
     /// Each further setting by name. They are written to tape, so none may hold a secret.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub settings: BTreeMap<String, serde_json::Value>,
@@ -26,8 +33,7 @@ pub struct Bucket {
 impl Bucket {
     /// With no settings, and no id until it is stored.
     pub fn new(name: &str, owner: &str, created: Time) -> Self {
-        let (id, name, owner) = (Id::default(), name.to_owned(), owner.to_owned());
-        Self { id, revision: id, name, owner, created, region: None, versioning: None, settings: BTreeMap::new() }
+        Self { name: name.to_owned(), owner: owner.to_owned(), created, ..Self::default() }
     }
 }
 

@@ -64,5 +64,6 @@ named_as_serialised!(
     super::ChecksumAlgorithm,
     super::ChecksumKind,
     super::Versioning,
+    super::LockMode,
     super::CartridgeState
 );

@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use super::{ObjectError, Store};
+use super::{ObjectError, Store, lock};
 use crate::catalog::listing::{self, Selection};
 use crate::catalog::{Tx, buckets, changes};
 use crate::model::{Bucket, Change, Id, Time};
@@ -38,6 +38,7 @@ impl Store {
         check_name(name)?;
         let mut bucket = Bucket::new(name, owner, Time::now());
         configure(&mut bucket);
+        lock::check_bucket(None, &bucket)?;
         let store = self.clone();
         let create = async move |tx: Tx| {
             if let Some(existing) = buckets::get(&tx, &bucket.name).await? {
@@ -65,6 +66,28 @@ impl Store {
         limit: usize,
     ) -> Result<Vec<Bucket>, ObjectError> {
         Ok(buckets::list(self.catalog.read(), owner, prefix, after, limit).await?)
+    }
+
+    /// Changes a bucket's settings. `change` sees the present record, and may refuse.
+    pub(crate) async fn change_bucket<E: From<ObjectError> + Send + 'static>(
+        &self,
+        bucket: &Bucket,
+        change: impl FnOnce(&mut Bucket) -> Result<(), E> + Send + 'static,
+    ) -> Result<(), E> {
+        let (store, bucket) = (self.clone(), BucketRef::from(bucket));
+        let write = async move |tx: Tx| {
+            let before = bucket.load(&tx).await?;
+            let mut after = before.clone();
+            let outcome = change(&mut after);
+            if outcome.is_ok() && after != before {
+                lock::check_bucket(Some(&before), &after)?;
+                after.revision = tx.next_id();
+                buckets::save(&tx, &after).await?;
+                store.record_bucket_change(&tx, &before.name, Change::Bucket(after)).await?;
+            }
+            Ok::<_, ObjectError>(outcome)
+        };
+        self.catalog.write(write).await?
     }
 
     /// Removes an empty bucket. Its unfinished uploads are aborted, a few to each write.

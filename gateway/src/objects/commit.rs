@@ -1,18 +1,22 @@
 //! The making of versions. Every new version passes through [`KeyWrite::add_version`].
 
+use super::condition::Precondition;
 use super::key_write::KeyWrite;
-use super::{ObjectError, Store};
+use super::token::Promised;
+use super::{Governance, ObjectError, Store};
 use crate::cache::{Staged, Staging};
-use crate::catalog::{tape_queue, versions};
-use crate::model::{Attributes, Bucket, Id, NULL_VERSION, Object, StorageClass, Time, Version, Versioning};
+use crate::catalog::{blobs, tape_queue, versions};
+use crate::model::{Attributes, Bucket, Change, Id, NULL_VERSION, Object, StorageClass, Time, Version, Versioning};
 
 /// All of a new object but its bytes.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct Draft {
     pub(crate) key: String,
     pub(crate) owner: String,
     pub(crate) class: StorageClass,
     pub(crate) attributes: Attributes,
+    pub(crate) precondition: Precondition,
+    pub(crate) version_id: Promised,
 }
 
 impl Store {
@@ -37,6 +41,23 @@ impl Store {
         };
         self.write_key(bucket, &key, None, put).await
     }
+
+    /// Makes a new version from the bytes of `source`, which is a version of the same key. No data is read or written.
+    pub(crate) async fn put_again(
+        &self,
+        bucket: &Bucket,
+        draft: Draft,
+        source: Object,
+    ) -> Result<Version, ObjectError> {
+        let key = draft.key.clone();
+        let put = async move |write: KeyWrite| {
+            if !blobs::retain(&write.tx, source.blob).await? {
+                return Err(ObjectError::Overtaken);
+            }
+            write.add_sharing(draft, source.blob, source.size, source.etag).await
+        };
+        self.write_key(bucket, &key, None, put).await
+    }
 }
 
 impl KeyWrite {
@@ -48,26 +69,53 @@ impl KeyWrite {
         size: u64,
         etag: String,
     ) -> Result<Version, ObjectError> {
-        let object = Object { blob, size, etag, class: draft.class, attributes: draft.attributes };
-        let version = self.add_version(draft.owner, Some(object)).await?;
+        let version = self.add_object(draft, blob, size, etag).await?;
         tape_queue::enqueue(&self.tx, blob, size, &self.policy).await?;
         Ok(version)
     }
 
+    /// Adds a version that takes over a further reference to a blob of the same key. Only its record goes to tape.
+    pub(super) async fn add_sharing(
+        &self,
+        draft: Draft,
+        blob: Id,
+        size: u64,
+        etag: String,
+    ) -> Result<Version, ObjectError> {
+        let version = self.add_object(draft, blob, size, etag).await?;
+        self.record(Change::Version(Box::new(version.clone()))).await?;
+        Ok(version)
+    }
+
+    async fn add_object(&self, draft: Draft, blob: Id, size: u64, etag: String) -> Result<Version, ObjectError> {
+        let Draft { owner, class, mut attributes, precondition, version_id, .. } = draft;
+        precondition.check(self.entry.as_ref())?;
+        let default = self.bucket.object_lock.and_then(|lock| lock.default);
+        attributes.retention = attributes.retention.or_else(|| default.map(|default| default.starting(Time::now())));
+        self.add_version(owner, &version_id, Some(Object { blob, size, etag, class, attributes })).await
+    }
+
     /// Adds the latest version, which is a delete marker if there is no `object`. Unless versioning is enabled it is the
     /// `null` version, and replaces the one that there was.
-    pub(super) async fn add_version(&self, owner: String, object: Option<Object>) -> Result<Version, ObjectError> {
+    pub(super) async fn add_version(
+        &self,
+        owner: String,
+        version_id: &Promised,
+        object: Option<Object>,
+    ) -> Result<Version, ObjectError> {
         let id = self.tx.next_id();
-        let versioned = self.bucket.versioning == Some(Versioning::Enabled);
+        let version_id = version_id.settle(id, self.bucket.versioning == Some(Versioning::Enabled));
         match &self.entry {
             None => {}
-            Some(latest) if !versioned && latest.version.version_id.is_none() => self.remove(latest, Some(id)).await?,
+            Some(latest) if version_id.is_none() && latest.version.version_id.is_none() => {
+                self.remove(latest, Some(id), Governance::Holds).await?;
+            }
             Some(latest) => {
                 versions::demote(&self.tx, &latest.version).await?;
-                if !versioned
+                if version_id.is_none()
                     && let Some(null) = versions::find_older(&self.tx, self.bucket.id, &self.key, NULL_VERSION).await?
                 {
-                    self.remove(&null, Some(id)).await?;
+                    self.remove(&null, Some(id), Governance::Holds).await?;
                 }
             }
         }
@@ -77,7 +125,7 @@ impl KeyWrite {
             bucket: self.bucket.name.clone(),
             bucket_id: self.bucket.id,
             key: self.key.clone(),
-            version_id: versioned.then(|| super::token::of(id)),
+            version_id,
             modified: Time::now(),
             owner,
             object,

@@ -1,6 +1,6 @@
 use crate::cache::CacheError;
 use crate::catalog::CatalogError;
-use crate::model::StorageClass;
+use crate::model::{Retention, StorageClass};
 
 /// Why an operation on a bucket, a version or an upload changed nothing.
 #[derive(Debug, Clone, thiserror::Error)]
@@ -14,6 +14,16 @@ pub enum ObjectError {
     BucketExists { owner: String },
     #[error("the bucket still holds objects, older versions or delete markers")]
     BucketNotEmpty,
+    #[error("{0}")]
+    BucketState(&'static str),
+    #[error("the condition {0} does not hold")]
+    PreconditionFailed(&'static str),
+    #[error("the object was deleted or overwritten during the request")]
+    Overtaken,
+    #[error("the version is under a legal hold")]
+    LegalHold,
+    #[error("the version is locked in {} mode until {}", .0.mode, .0.until)]
+    Retained(Retention),
     #[error("the key does not exist")]
     NoSuchKey,
     #[error("the upload does not exist; it may have been aborted or completed")]

@@ -8,11 +8,15 @@ mod download;
 mod error;
 mod eviction;
 mod key_write;
+pub(crate) mod lifecycle;
+mod lock;
 mod lookup;
 pub(crate) mod multipart;
 mod remove;
+mod revise;
 mod site;
 mod status;
+mod tape_state;
 pub(crate) mod token;
 mod whereabouts;
 
@@ -24,9 +28,11 @@ use tokio_util::task::TaskTracker;
 pub(crate) use commit::Draft;
 pub use error::ObjectError;
 pub use eviction::{Evicted, Scope};
+pub(crate) use lock::Governance;
 pub(crate) use remove::{Deleted, Deletion};
 pub use site::OpenError;
 pub use status::{CacheStatus, CartridgeReport, RestoreStatus, Status, Unarchived};
+pub(crate) use tape_state::TapeState;
 pub use whereabouts::{CopyReport, SegmentReport, Whereabouts};
 
 use crate::cache::Cache;

@@ -9,8 +9,8 @@ use super::key_write::KeyWrite;
 use super::{Draft, ObjectError, Store, token};
 use crate::cache::Staged;
 use crate::catalog::uploads::{self, UploadedPart};
-use crate::catalog::{Tx, blobs};
-use crate::model::{Bucket, Checksum, ChecksumAlgorithm, ChecksumKind, Id, Part, Time, Upload, Version};
+use crate::catalog::{Tx, blobs, versions};
+use crate::model::{Attributes, Bucket, Checksum, ChecksumAlgorithm, ChecksumKind, Id, Part, Time, Upload, Version};
 
 pub(crate) const MAX_PARTS: u32 = 10_000;
 const MIN_PART_BYTES: u64 = 5 << 20;
@@ -31,7 +31,7 @@ impl Store {
         draft: Draft,
         checksum: Option<(ChecksumAlgorithm, ChecksumKind)>,
     ) -> Result<Upload, ObjectError> {
-        let (bucket, Draft { key, owner, class, attributes }) = (BucketRef::from(bucket), draft);
+        let (bucket, Draft { key, owner, class, attributes, .. }) = (BucketRef::from(bucket), draft);
         let create = async move |tx: Tx| {
             let (bucket_id, id, initiated) = (bucket.load(&tx).await?.id, tx.next_id(), Time::now());
             let upload =
@@ -48,7 +48,8 @@ impl Store {
         upload.filter(|upload| upload.upload_id == upload_id).ok_or(ObjectError::NoSuchUpload)
     }
 
-    /// Adds a part, in place of any that has its number.
+    /// Adds a part, in place of any that has its number. If it was copied from a version of the same key, `source` is
+    /// that version's blob and the part's offset in it.
     pub(crate) async fn put_part(
         &self,
         upload: Upload,
@@ -56,13 +57,25 @@ impl Store {
         staged: Staged,
         etag: String,
         checksum: Option<Checksum>,
+        source: Option<(Id, u64)>,
     ) -> Result<UploadedPart, ObjectError> {
+        let (source_blob, source_offset) = source.unzip();
         let (checksum_algorithm, checksum) = checksum.map(|checksum| (checksum.algorithm, checksum.value)).unzip();
         let put = async move |tx: Tx| {
             uploads::get(&tx, upload.bucket_id, &upload.key, upload.id).await?.ok_or(ObjectError::NoSuchUpload)?;
             let size = staged.size();
             let blob = staged.record(&tx).await?;
-            let part = UploadedPart { number, blob, size, etag, checksum_algorithm, checksum, modified: Time::now() };
+            let part = UploadedPart {
+                number,
+                blob,
+                size,
+                etag,
+                checksum_algorithm,
+                checksum,
+                modified: Time::now(),
+                source_blob,
+                source_offset,
+            };
             if let Some(replaced) = uploads::put_part(&tx, upload.id, &part).await? {
                 blobs::release(&tx, replaced).await?;
             }
@@ -102,20 +115,18 @@ impl Store {
         }
     }
 
-    /// Makes the `chosen` parts the latest version of the upload's key, and drops the others.
+    /// Makes the `chosen` parts the latest version of the upload's key, and drops the others. `draft` comes from
+    /// [`Draft::of_upload`].
     pub(crate) async fn complete_upload(
         &self,
         bucket: &Bucket,
         upload: Upload,
+        mut draft: Draft,
         chosen: Vec<UploadedPart>,
-        checksum: Option<Checksum>,
     ) -> Result<Version, ObjectError> {
-        let mut attributes = upload.attributes.clone();
-        attributes.parts = object_parts(&chosen, checksum.as_ref().map(|checksum| checksum.algorithm));
-        attributes.checksum = checksum;
-        attributes.upload_id = Some(upload.upload_id.clone());
-        let draft = Draft { key: upload.key.clone(), owner: upload.owner.clone(), class: upload.class, attributes };
-        let (key, etag, size) = (upload.key.clone(), etag_of(&chosen), chosen.iter().map(|part| part.size).sum());
+        draft.attributes.parts = object_parts(&chosen, draft.attributes.checksum.as_ref().map(|it| it.algorithm));
+        let (key, etag) = (upload.key.clone(), multipart_etag(chosen.iter().map(|part| part.etag.as_str())));
+        let size = chosen.iter().map(|part| part.size).sum();
 
         let complete = async move |write: KeyWrite| {
             let uploaded = uploads::take(&write.tx, &upload).await?.ok_or(ObjectError::NoSuchUpload)?;
@@ -123,12 +134,18 @@ impl Store {
             if let Some(sent_again) = chosen.iter().find(|part| !unused.remove(&part.blob)) {
                 return Err(ObjectError::InvalidPart(sent_again.number));
             }
+            let parts: Vec<Id> = chosen.iter().map(|part| part.blob).collect();
+            let version = match retain_source(&write.tx, &chosen).await? {
+                Some(source) => {
+                    unused.extend(parts);
+                    write.add_sharing(draft, source, size, etag).await?
+                }
+                None => write.add_data(draft, blobs::concatenate(&write.tx, &parts).await?, size, etag).await?,
+            };
             for blob in unused {
                 blobs::release(&write.tx, blob).await?;
             }
-            let parts: Vec<Id> = chosen.iter().map(|part| part.blob).collect();
-            let blob = blobs::concatenate(&write.tx, &parts).await?;
-            write.add_data(draft, blob, size, etag).await
+            Ok(version)
         };
         self.write_key(bucket, &key, None, complete).await
     }
@@ -143,6 +160,30 @@ pub(super) async fn abort(tx: &Tx, upload: &Upload) -> Result<(), ObjectError> {
         blobs::release(tx, blob).await?;
     }
     Ok(())
+}
+
+/// Clients copy a large object onto itself part by part, to change its class or metadata. If the parts add up to a
+/// version that the key still has, this takes a reference to its blob, so that tape need not get the same bytes again.
+async fn retain_source(tx: &Tx, parts: &[UploadedPart]) -> Result<Option<Id>, ObjectError> {
+    let Some(source) = parts.first().and_then(|first| first.source_blob) else { return Ok(None) };
+    let end = parts.iter().try_fold(0, |offset, part| {
+        (part.source_blob == Some(source) && part.source_offset == Some(offset)).then_some(offset + part.size)
+    });
+    let size = versions::blob_size(tx, source).await?;
+    Ok((end.is_some() && end == size && blobs::retain(tx, source).await?).then_some(source))
+}
+
+impl Draft {
+    pub(crate) fn of_upload(upload: &Upload) -> Self {
+        let attributes = Attributes { upload_id: Some(upload.upload_id.clone()), ..upload.attributes.clone() };
+        Self {
+            key: upload.key.clone(),
+            owner: upload.owner.clone(),
+            class: upload.class,
+            attributes,
+            ..Self::default()
+        }
+    }
 }
 
 impl NamedPart {
@@ -161,10 +202,6 @@ pub(crate) fn object_parts(parts: &[UploadedPart], algorithm: Option<ChecksumAlg
         Part { number: part.number, size: part.size, checksum }
     };
     parts.iter().map(keep).collect()
-}
-
-fn etag_of(parts: &[UploadedPart]) -> String {
-    multipart_etag(parts.iter().map(|part| part.etag.as_str()))
 }
 
 /// The MD5 of the parts' MD5s, and their number.

@@ -1,10 +1,13 @@
 //! Deleting. Every removal of a version, by an overwrite too, passes through [`KeyWrite::remove`].
 
+use super::condition::Precondition;
 use super::key_write::KeyWrite;
+use super::lock::{self, Governance};
+use super::token::Promised;
 use super::{ObjectError, Store};
 use crate::catalog::versions::{self, Entry};
 use crate::catalog::{blobs, restores};
-use crate::model::{Bucket, Change, Id, Version};
+use crate::model::{Bucket, Change, Id, Time, Version};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Deletion {
@@ -13,6 +16,15 @@ pub(crate) struct Deletion {
     pub(crate) version_id: Option<String>,
     /// Who asks, and so owns the delete marker.
     pub(crate) owner: String,
+    pub(crate) precondition: Precondition,
+    pub(crate) governance: Governance,
+}
+
+impl Deletion {
+    pub(crate) fn new(key: &str, version_id: Option<String>, owner: &str) -> Self {
+        let (key, owner) = (key.to_owned(), owner.to_owned());
+        Self { key, version_id, owner, precondition: Precondition::default(), governance: Governance::Holds }
+    }
 }
 
 #[derive(Debug, Clone)]
@@ -32,28 +44,35 @@ impl Store {
 }
 
 impl KeyWrite {
-    async fn delete(self, deletion: Deletion) -> Result<Deleted, ObjectError> {
+    pub(super) async fn delete(&self, deletion: Deletion) -> Result<Deleted, ObjectError> {
+        deletion.precondition.check(self.entry.as_ref())?;
         if deletion.version_id.is_none() && self.bucket.versioning.is_some() {
-            let marker = self.add_version(deletion.owner, None).await?;
+            let marker = self.add_version(deletion.owner, &Promised::default(), None).await?;
             self.record(Change::Version(Box::new(marker.clone()))).await?;
             return Ok(Deleted::Marked(marker));
         }
         let Some(entry) = &self.entry else { return Ok(Deleted::Nothing) };
-        self.remove(entry, None).await?;
+        self.remove(entry, None, deletion.governance).await?;
         if entry.latest && self.bucket.versioning.is_some() {
             versions::promote(&self.tx, self.bucket.id, &self.key).await?;
         }
         Ok(Deleted::Version(entry.version.clone()))
     }
 
-    /// Removes a version for good. If it was the latest, the caller sees to the next.
-    pub(super) async fn remove(&self, entry: &Entry, replaced_by: Option<Id>) -> Result<(), ObjectError> {
+    /// Removes a version for good, unless it is locked. If it was the latest, the caller sees to the next.
+    pub(super) async fn remove(
+        &self,
+        entry: &Entry,
+        replaced_by: Option<Id>,
+        governance: Governance,
+    ) -> Result<(), ObjectError> {
         let Version { id, bucket, key, object, .. } = &entry.version;
-        versions::delete(&self.tx, entry).await?;
         if let Some(object) = object {
+            lock::check_removal(&object.attributes, governance, Time::now())?;
             restores::forget(&self.tx, *id).await?;
             blobs::release(&self.tx, object.blob).await?;
         }
+        versions::delete(&self.tx, entry).await?;
         self.record(Change::VersionRemoved { id: *id, bucket: bucket.clone(), key: key.clone(), replaced_by }).await
     }
 }

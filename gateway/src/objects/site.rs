@@ -33,7 +33,7 @@ impl Store {
         let mover = Mover::start(config, catalog.clone(), cache.clone()).await?;
         let (stop, chores) = (CancellationToken::new(), TaskTracker::new());
         chores.spawn(cache.clone().tend(stop.clone()));
-        Ok(Self(Arc::new(Parts {
+        let store = Self(Arc::new(Parts {
             catalog,
             cache,
             policies,
@@ -41,7 +41,9 @@ impl Store {
             hold_headers: config.recall.hold_headers,
             stop,
             chores,
-        })))
+        }));
+        store.chores.spawn(store.clone().keep_lifecycles());
+        Ok(store)
     }
 
     /// Syncs the batches under way, returns every cartridge to its slot, and closes the catalogue.

@@ -3,7 +3,25 @@
 //! The first half is our own id, so a listing can go on from a version or upload that has since been removed. The second
 //! is random, so that no other site makes the same token and nobody can guess one.
 
+use std::sync::{Arc, OnceLock};
+
 use crate::model::Id;
+
+/// The id of a version that is yet to be made. A slow copy has to send its response's headers first, and fixes it early.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Promised(Arc<OnceLock<String>>);
+
+impl Promised {
+    /// The version will have this id, even if versioning is suspended meanwhile.
+    pub(crate) fn fix(&self) -> &str {
+        self.0.get_or_init(|| of(Id::default()))
+    }
+
+    /// `None` for the `null` version.
+    pub(super) fn settle(&self, id: Id, versioned: bool) -> Option<String> {
+        if versioned { Some(self.0.get_or_init(|| of(id))) } else { self.0.get() }.cloned()
+    }
+}
 
 pub(super) fn of(id: Id) -> String {
     format!("{:016x}{:016x}", id.0, rand::random::<u64>())

@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 use super::call::{Call, about_bucket};
 use super::elements::Owner;
 use super::reply::Reply;
-use crate::model::{Bucket, Time};
+use super::tagging::{self, MAX_BUCKET_TAGS, TagSet};
+use crate::model::{Bucket, ObjectLock, Time, Versioning};
 use crate::objects::{ObjectError, Store};
 use crate::s3::{Code, Payload, Request, Response, S3Result, xml};
 
@@ -61,21 +62,28 @@ pub(super) async fn list(store: &Store, request: &Request) -> S3Result<Response>
 #[serde(default, rename_all = "PascalCase")]
 struct Configuration {
     location_constraint: String,
-    tags: Option<serde::de::IgnoredAny>,
+    tags: TagSet,
 }
 
 pub(super) async fn create(store: &Store, request: &Request, payload: Payload) -> S3Result<Response> {
     let configuration: Configuration = payload.optional_xml("CreateBucketConfiguration").await?.unwrap_or_default();
-    if configuration.tags.is_some() {
-        return Err(Code::NotImplemented.because("Tapewell does not implement tagging."));
-    }
+    let tags = tagging::checked(configuration.tags.tag, MAX_BUCKET_TAGS)?;
+    let locks = match request.header("x-amz-bucket-object-lock-enabled").map(str::to_ascii_lowercase).as_deref() {
+        None | Some("false") => false,
+        Some("true") => true,
+        Some(_) => return Err(Code::InvalidArgument.because("x-amz-bucket-object-lock-enabled must be true or false.")),
+    };
     let region = configuration.location_constraint.trim();
     if region.len() > 64 || !region.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:".contains(&byte)) {
         return Err(Code::IllegalLocationConstraintException.into());
     }
     let region = Some(region.to_owned()).filter(|region| !["", DEFAULT_REGION].contains(&region.as_str()));
-    let plain = region.is_none();
-    match store.create_bucket(&request.bucket, request.owner(), |bucket| bucket.region = region).await {
+    let plain = region.is_none() && tags.is_empty() && !locks;
+    let configure = |bucket: &mut Bucket| {
+        (bucket.region, bucket.tags) = (region, tags);
+        (bucket.versioning, bucket.object_lock) = locks.then_some((Versioning::Enabled, ObjectLock::default())).unzip();
+    };
+    match store.create_bucket(&request.bucket, request.owner(), configure).await {
         Ok(_) => {}
         // In AWS's first region this succeeds, and clients that create a bucket before each upload count on it.
         Err(ObjectError::BucketExists { owner }) if owner == request.owner() && plain => {}
@@ -98,6 +106,10 @@ pub(super) async fn delete(call: &Call<'_>) -> S3Result<Response> {
 
 pub(super) fn location(call: &Call<'_>) -> S3Result<Response> {
     xml::response("LocationConstraint", &call.bucket.region.as_deref().unwrap_or_default())
+}
+
+pub(super) fn request_payment() -> S3Result<Response> {
+    xml::response("RequestPaymentConfiguration", &std::collections::BTreeMap::from([("Payer", "BucketOwner")]))
 }
 
 fn region(bucket: &Bucket) -> &str {

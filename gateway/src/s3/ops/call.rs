@@ -33,6 +33,15 @@ impl<'a> Call<'a> {
         existing(self.entry.as_ref(), &self.request.key, self.version_id())
     }
 
+    /// Changes the bucket's settings.
+    pub(super) async fn set(&self, change: impl FnOnce(&mut Bucket) + Send + 'static) -> S3Result<()> {
+        let change = |bucket: &mut Bucket| {
+            change(bucket);
+            Ok(())
+        };
+        self.store.change_bucket(&self.bucket, change).await
+    }
+
     /// The upload that `uploadId` names.
     pub(super) async fn upload(&self) -> S3Result<Upload> {
         Ok(self.store.upload(&self.bucket, &self.request.key, self.upload_id()).await?)

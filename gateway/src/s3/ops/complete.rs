@@ -3,14 +3,16 @@
 use serde::{Deserialize, Serialize};
 
 use super::call::Call;
+use super::conditions;
 use super::elements::ChecksumValue;
+use super::keep_alive::{self, Outcome};
 use super::put::DEFAULT_CHECKSUM;
 use super::reply::{Reply, quoted};
 use crate::catalog::uploads::UploadedPart;
-use crate::model::{Checksum, ChecksumAlgorithm, ChecksumKind, Upload, Version};
-use crate::objects::ObjectError;
+use crate::model::{Bucket, Checksum, ChecksumAlgorithm, ChecksumKind, Object, Upload, Version};
 use crate::objects::multipart::{NamedPart, multipart_etag, object_parts};
-use crate::s3::{Code, Payload, Request, Response, S3Error, S3Result, checksum, uri};
+use crate::objects::{Draft, Store};
+use crate::s3::{Code, Payload, Request, Response, S3Error, S3Result, checksum, uri, xml};
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
@@ -53,7 +55,7 @@ struct Completed<'a> {
     bucket: &'a str,
     key: &'a str,
     #[serde(rename = "ETag")]
-    etag: Option<String>,
+    etag: String,
     #[serde(rename = "$value")]
     checksum: Vec<ChecksumValue>,
 }
@@ -61,43 +63,75 @@ struct Completed<'a> {
 pub(super) async fn upload(call: &Call<'_>, payload: Payload) -> S3Result<Response> {
     let completion: Completion = payload.xml("CompleteMultipartUpload").await?;
     let named: Vec<NamedPart> = completion.part.into_iter().map(NamedPart::from).collect();
-    let version = match complete(call, &named).await {
-        // A retry that races with the first attempt can find the parts gone before the upload.
-        Err(error) if matches!(error.code, Code::NoSuchUpload | Code::InvalidPart) => {
-            completed_before(call, &named).await?.ok_or(error)?
-        }
-        outcome => outcome?,
+    let attempt = Attempt {
+        store: call.store.clone(),
+        bucket: call.bucket.clone(),
+        key: call.request.key.clone(),
+        upload_id: call.upload_id().to_owned(),
+        etag: multipart_etag(named.iter().map(|part| part.etag.as_str())),
     };
-    let object = version.object.as_ref();
-    let completed = Completed {
-        location: format!("/{}/{}", version.bucket, uri::encode_path(&version.key)),
-        bucket: &version.bucket,
-        key: &version.key,
-        etag: object.map(|object| quoted(&object.etag)),
-        checksum: ChecksumValue::of_object(object.and_then(|object| object.attributes.checksum.as_ref())),
+    let prepared = prepare(call, &named).await;
+    let version_id = prepared.as_ref().ok().map(|(_, draft, _)| draft.version_id.clone());
+    let complete = async move {
+        let outcome = match prepared {
+            Ok((upload, draft, parts)) => {
+                attempt.store.complete_upload(&attempt.bucket, upload, draft, parts).await.map_err(S3Error::from)
+            }
+            Err(error) => Err(error),
+        };
+        attempt.conclude(outcome).await
     };
-    Reply::ok().new_version(&version).xml("CompleteMultipartUploadResult", &completed)
+    keep_alive::respond(call, Reply::ok(), version_id, complete).await
 }
 
-async fn complete(call: &Call<'_>, named: &[NamedPart]) -> S3Result<Version> {
+async fn prepare(call: &Call<'_>, named: &[NamedPart]) -> S3Result<(Upload, Draft, Vec<UploadedPart>)> {
     let upload = call.upload().await?;
     let parts = call.store.choose_parts(&upload, named).await?;
     let size: u64 = parts.iter().map(|part| part.size).sum();
     if call.request.parsed_header("x-amz-mp-object-size")?.is_some_and(|expected: u64| expected != size) {
         return Err(Code::InvalidRequest.because(format!("The parts have {size} bytes, unlike x-amz-mp-object-size.")));
     }
-    let checksum = object_checksum(call.request, &upload, &parts).await?;
-    Ok(call.store.complete_upload(&call.bucket, upload, parts, checksum).await?)
+    let mut draft = Draft { precondition: conditions::of_write(call.request), ..Draft::of_upload(&upload) };
+    draft.attributes.checksum = object_checksum(call.request, &upload, &parts).await?;
+    Ok((upload, draft, parts))
 }
 
-/// The version that this same request made, if a client repeats it because the answer was lost.
-async fn completed_before(call: &Call<'_>, named: &[NamedPart]) -> Result<Option<Version>, ObjectError> {
-    let latest = call.store.locate(&call.bucket.name, &call.request.key, None).await?.entry;
-    let etag = multipart_etag(named.iter().map(|part| part.etag.as_str()));
-    let latest = latest.filter(|entry| {
-        entry.object().is_some_and(|it| it.attributes.upload_id.as_deref() == Some(call.upload_id()) && it.etag == etag)
-    });
-    Ok(latest.map(|entry| entry.version))
+/// What tells a request that a client repeats, because the answer was lost, from one for an upload that never ended.
+struct Attempt {
+    store: Store,
+    bucket: Bucket,
+    key: String,
+    upload_id: String,
+    etag: String,
+}
+
+impl Attempt {
+    async fn conclude(self, outcome: S3Result<Version>) -> S3Result<Outcome> {
+        let version = match outcome {
+            // A retry that races with the first attempt can find the upload, and then find its parts gone.
+            Err(error) if matches!(error.code, Code::NoSuchUpload | Code::InvalidPart) => {
+                self.made_before().await?.ok_or(error)?
+            }
+            outcome => outcome?,
+        };
+        let completed = Completed {
+            location: format!("/{}/{}", version.bucket, uri::encode_path(&version.key)),
+            bucket: &version.bucket,
+            key: &version.key,
+            etag: quoted(&self.etag),
+            checksum: ChecksumValue::of_object(version.object.as_ref().and_then(|it| it.attributes.checksum.as_ref())),
+        };
+        Ok((
+            Reply::ok().new_version(&self.bucket, &version),
+            xml::element("CompleteMultipartUploadResult", &completed)?,
+        ))
+    }
+
+    async fn made_before(&self) -> S3Result<Option<Version>> {
+        let latest = self.store.locate(&self.bucket.name, &self.key, None).await?.entry.map(|entry| entry.version);
+        let is_ours = |it: &Object| it.attributes.upload_id.as_ref() == Some(&self.upload_id) && it.etag == self.etag;
+        Ok(latest.filter(|version| version.object.as_ref().is_some_and(is_ours)))
+    }
 }
 
 /// Works out the object's checksum from those of its parts, and holds it against any that the request gives.

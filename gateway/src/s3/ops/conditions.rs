@@ -1,9 +1,9 @@
-//! The conditional headers of a read, in RFC 9110's order of precedence.
+//! Conditional headers.
 
 use std::time::SystemTime;
 
 use crate::model::Time;
-use crate::objects::condition::names_etag;
+use crate::objects::condition::{Precondition, names_etag};
 use crate::s3::{Code, Request, S3Error, S3Result};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -12,7 +12,7 @@ pub(super) enum Freshness {
     NotModified,
 }
 
-/// Checks `If-Match` and its three relatives, whose names start with `prefix`.
+/// Checks `If-Match` and its three relatives, whose names start with `prefix`, in RFC 9110's order of precedence.
 pub(super) fn check(request: &Request, prefix: &str, etag: &str, modified: Time) -> S3Result<Freshness> {
     let header = |name: &str| request.header(&[prefix, name].concat());
     let changed_since = |name| header(name).and_then(seconds).map(|since| modified.0.div_euclid(1000) > since);
@@ -34,6 +34,18 @@ pub(super) fn range_applies(request: &Request, etag: &str, modified: Time) -> bo
         Some(known) => known == modified.0.div_euclid(1000),
         None => known.trim_matches('"') == etag,
     })
+}
+
+pub(super) fn of_write(request: &Request) -> Precondition {
+    let [if_match, if_none_match] = ["if-match", "if-none-match"].map(|name| request.header(name).map(str::to_owned));
+    Precondition { if_match, if_none_match, ..Precondition::default() }
+}
+
+/// The time that a deletion must find. Unlike that of a read, it is never passed over.
+pub(super) fn required_time(date: &str) -> S3Result<Time> {
+    let time =
+        seconds(date).map(|seconds| Time(seconds * 1000)).or(date.parse::<jiff::Timestamp>().ok().map(Time::from));
+    time.ok_or_else(|| Code::InvalidArgument.because("The time that the object must have is not a date."))
 }
 
 pub(super) fn failed(condition: &str) -> S3Error {

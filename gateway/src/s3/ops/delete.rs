@@ -5,7 +5,9 @@ use serde::{Deserialize, Serialize};
 
 use super::call::{Call, checked_version_id};
 use super::reply::Reply;
+use super::{conditions, lock};
 use crate::model::Version;
+use crate::objects::condition::Precondition;
 use crate::objects::{Deleted, Deletion};
 use crate::s3::{Code, MAX_KEY_BYTES, Payload, Response, S3Result, xml};
 
@@ -14,12 +16,15 @@ const MAX_KEYS: usize = 1000;
 const AT_ONCE: usize = 128;
 
 pub(super) async fn object(call: &Call<'_>) -> S3Result<Response> {
-    let deletion = Deletion {
-        key: call.request.key.clone(),
+    let request = call.request;
+    let named = Named {
+        key: request.key.clone(),
         version_id: call.version_id().map(str::to_owned),
-        owner: call.request.owner().to_owned(),
+        etag: request.header("if-match").map(str::to_owned),
+        size: request.parsed_header("x-amz-if-match-size")?,
+        last_modified_time: request.header("x-amz-if-match-last-modified-time").map(str::to_owned),
     };
-    let deleted = call.store.delete(&call.bucket, deletion).await?;
+    let deleted = delete_named(call, &named).await?;
     let marker = delete_marker(&deleted);
     Reply::no_content()
         .optional("x-amz-delete-marker", marker.map(|_| true))
@@ -50,6 +55,10 @@ struct Delete {
 struct Named {
     key: String,
     version_id: Option<String>,
+    #[serde(rename = "ETag")]
+    etag: Option<String>,
+    size: Option<u64>,
+    last_modified_time: Option<String>,
 }
 
 #[derive(Default, Serialize)]
@@ -111,10 +120,12 @@ async fn delete_named(call: &Call<'_>, named: &Named) -> S3Result<Deleted> {
         1..=MAX_KEY_BYTES => {}
         _ => return Err(Code::KeyTooLongError.into()),
     }
+    let version_id = named.version_id.as_deref().map(checked_version_id).transpose()?.map(str::to_owned);
+    let modified = named.last_modified_time.as_deref().map(conditions::required_time).transpose()?;
     let deletion = Deletion {
-        key: named.key.clone(),
-        version_id: named.version_id.as_deref().map(checked_version_id).transpose()?.map(str::to_owned),
-        owner: call.request.owner().to_owned(),
+        precondition: Precondition { if_match: named.etag.clone(), if_none_match: None, size: named.size, modified },
+        governance: lock::governance(call.request),
+        ..Deletion::new(&named.key, version_id, call.request.owner())
     };
     Ok(call.store.delete(&call.bucket, deletion).await?)
 }

@@ -5,11 +5,13 @@ use std::collections::BTreeMap;
 use http::HeaderMap;
 
 use super::call::Call;
+use super::{conditions, lock, tagging};
 use crate::model::{Attributes, StorageClass};
 use crate::objects::Draft;
 use crate::s3::{Code, Request, S3Error, S3Result};
 
 pub(super) const METADATA_PREFIX: &str = "x-amz-meta-";
+pub(super) const REDIRECT: &str = "x-amz-website-redirect-location";
 const MAX_METADATA_BYTES: usize = 2048;
 const MAX_STORED_HEADER_BYTES: usize = 8192;
 
@@ -20,7 +22,7 @@ const STORED_HEADERS: [&str; 7] = [
     "content-language",
     "content-type",
     "expires",
-    "x-amz-website-redirect-location",
+    REDIRECT,
 ];
 
 pub(super) fn from_headers(call: &Call<'_>) -> S3Result<Draft> {
@@ -36,8 +38,18 @@ pub(super) fn from_headers(call: &Call<'_>) -> S3Result<Draft> {
     stored.retain(|_, value| !value.is_empty());
     check_size("User metadata", &metadata, MAX_METADATA_BYTES)?;
     check_size("Content-Type and the other stored headers", &stored, MAX_STORED_HEADER_BYTES)?;
-    let attributes = Attributes { headers: stored, metadata, ..Attributes::default() };
-    Ok(Draft { key: key.clone(), owner: call.request.owner().to_owned(), class: class(call.request)?, attributes })
+    let (tags, (retention, legal_hold)) = (tagging::from_header(call.request)?, lock::from_headers(call)?);
+    let precondition = conditions::of_write(call.request);
+    // The write checks again. This check saves the client from sending a body in vain.
+    precondition.check(call.entry.as_ref())?;
+    Ok(Draft {
+        key: key.clone(),
+        owner: call.request.owner().to_owned(),
+        class: class(call.request)?,
+        attributes: Attributes { headers: stored, metadata, tags, retention, legal_hold, ..Attributes::default() },
+        precondition,
+        ..Draft::default()
+    })
 }
 
 fn class(request: &Request) -> S3Result<StorageClass> {
@@ -48,7 +60,7 @@ fn class(request: &Request) -> S3Result<StorageClass> {
 }
 
 /// A header that is sent several times means the list of its values.
-fn joined(headers: &HeaderMap, name: &str) -> String {
+pub(super) fn joined(headers: &HeaderMap, name: &str) -> String {
     let values = headers.get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes()));
     values.collect::<Vec<_>>().join(",")
 }

@@ -9,11 +9,12 @@ use super::call::Call;
 use super::conditions::{self, Freshness};
 use super::draft::METADATA_PREFIX;
 use super::reply::{Reply, http_date};
-use super::{body, multipart, range, restore};
+use super::{body, lifecycle, lock, multipart, range, restore};
 use crate::catalog::versions::Entry;
 use crate::model::{Checksum, Object, StorageClass};
+use crate::objects::TapeState;
 use crate::objects::archive_class::check_readable;
-use crate::s3::{Code, Operation, Request, Response, S3Result};
+use crate::s3::{Code, Operation, Request, Response, S3Result, uri};
 
 /// What a request selects of an object.
 struct Selected {
@@ -48,16 +49,29 @@ pub(super) async fn object(call: &Call<'_>) -> S3Result<Response> {
         .header("content-length", range.end - range.start)
         .checksum(checksum.as_ref().filter(|_| wants_checksum))
         .optional("x-amz-mp-parts-count", Some(entry.part_count).filter(|count| *count > 0 && asks_for_part))
+        .optional("x-amz-expiration", lifecycle::expiration(&call.bucket, &entry.version).filter(|_| entry.latest))
         .optional("x-amz-restore", restore.map(restore::header));
     if partial {
         let content_range = format!("bytes {}-{}/{}", range.start, range.end - 1, object.size);
         reply = reply.status(StatusCode::PARTIAL_CONTENT).header("content-range", content_range);
     }
-    let head = reply.empty()?;
-    if request.operation == Operation::HeadObject || range.is_empty() {
-        return Ok(head);
+    match request.operation {
+        Operation::HeadObject => show_tape_state(call, reply, object).await?.empty(),
+        _ if range.is_empty() => reply.empty(),
+        _ => body::attach(call, reply.empty()?, object, range).await,
     }
-    body::attach(call, head, object, range).await
+}
+
+async fn show_tape_state(call: &Call<'_>, reply: Reply, object: &Object) -> S3Result<Reply> {
+    let (state, barcodes) = call.store.tape_state(object).await?;
+    let state = match state {
+        TapeState::Pending => "pending",
+        TapeState::Partial => "partial",
+        TapeState::Safe => "safe",
+    };
+    let shown = !barcodes.is_empty() && call.request.owner() == call.bucket.owner;
+    let barcodes = shown.then(|| barcodes.iter().map(|barcode| uri::encode(barcode)).collect::<Vec<_>>().join(","));
+    Ok(reply.header("x-tapewell-tape-state", state).optional("x-tapewell-barcodes", barcodes))
 }
 
 async fn select(call: &Call<'_>, entry: &Entry, object: &Object) -> S3Result<Selected> {
@@ -111,7 +125,8 @@ fn describe(mut reply: Reply, object: &Object, stored: BTreeMap<&str, &str>) -> 
     for (name, value) in fit {
         reply = reply.header(&name, value);
     }
-    reply
+    lock::show(reply, &object.attributes)
+        .optional("x-amz-tagging-count", Some(object.attributes.tags.len()).filter(|count| *count > 0))
         .optional("x-amz-missing-meta", Some(unfit.len()).filter(|count| *count > 0))
         .optional("x-amz-storage-class", Some(object.class).filter(|class| *class != StorageClass::Standard))
 }

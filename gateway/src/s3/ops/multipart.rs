@@ -6,7 +6,7 @@ use super::call::Call;
 use super::elements::{ChecksumChoice, ChecksumValue, Owner};
 use super::list::page_length;
 use super::reply::{Reply, quoted};
-use super::{draft, put};
+use super::{draft, lifecycle, put};
 use crate::model::{StorageClass, Time};
 use crate::objects::multipart::MAX_PARTS;
 use crate::s3::{Code, Payload, Request, Response, S3Result, checksum};
@@ -28,9 +28,12 @@ pub(super) async fn create(call: &Call<'_>) -> S3Result<Response> {
         }
         (None, None) => None,
     };
+    if ["if-match", "if-none-match"].iter().any(|name| call.request.header(name).is_some()) {
+        return Err(Code::NotImplemented.because("A multipart upload takes its conditions when it is completed."));
+    }
     let upload = call.store.create_upload(&call.bucket, draft::from_headers(call)?, choice).await?;
     let initiated = Initiated { bucket: &call.bucket.name, key: &upload.key, upload_id: &upload.upload_id };
-    Reply::ok()
+    lifecycle::show_abort(Reply::ok(), &call.bucket, &upload)
         .optional("x-amz-checksum-algorithm", algorithm)
         .optional("x-amz-checksum-type", choice.map(|(_, kind)| kind))
         .xml("InitiateMultipartUploadResult", &initiated)
@@ -49,7 +52,7 @@ pub(super) async fn upload_part(call: &Call<'_>, payload: Payload) -> S3Result<R
     if let Some(sum) = &digests.checksum {
         reply = reply.header(checksum::header_name(sum.algorithm), &sum.value);
     }
-    call.store.put_part(upload, number, staged, digests.etag(), digests.checksum).await?;
+    call.store.put_part(upload, number, staged, digests.etag(), digests.checksum, None).await?;
     reply.empty()
 }
 
@@ -110,7 +113,7 @@ pub(super) async fn list_parts(call: &Call<'_>) -> S3Result<Response> {
         is_truncated,
         part: listed.collect(),
     };
-    Reply::ok().xml("ListPartsResult", &list)
+    lifecycle::show_abort(Reply::ok(), &call.bucket, &upload).xml("ListPartsResult", &list)
 }
 
 pub(super) async fn abort(call: &Call<'_>) -> S3Result<Response> {

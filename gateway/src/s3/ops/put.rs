@@ -8,7 +8,7 @@ use crate::model::ChecksumAlgorithm;
 use crate::objects::Store;
 use crate::s3::{Code, Digests, Payload, Response, S3Result};
 
-const MAX_BODY_BYTES: u64 = 5 << 30;
+pub(super) const MAX_BODY_BYTES: u64 = 5 << 30;
 /// What AWS gives an object whose client chose no checksum.
 pub(super) const DEFAULT_CHECKSUM: ChecksumAlgorithm = ChecksumAlgorithm::Crc64nvme;
 
@@ -18,7 +18,7 @@ pub(super) async fn object(call: &Call<'_>, payload: Payload) -> S3Result<Respon
     let reply = Reply::ok().etag(&digests.etag()).checksum(digests.checksum.as_ref());
     draft.attributes.checksum.clone_from(&digests.checksum);
     let version = call.store.put(&call.bucket, draft, staged, digests.etag()).await?;
-    reply.new_version(&version).empty()
+    reply.new_version(&call.bucket, &version).empty()
 }
 
 /// Stages a body, which is verified and durable if this succeeds. Its checksum must be in `algorithm`, if one is given.

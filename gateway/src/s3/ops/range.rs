@@ -1,4 +1,4 @@
-//! The `Range` header.
+//! The `Range` and `x-amz-copy-source-range` headers.
 
 use std::ops::Range;
 
@@ -17,6 +17,15 @@ pub(super) fn requested(header: &str, size: u64) -> S3Result<Option<Range<u64>>>
         return Err(unsatisfiable(header, size).with_header("content-range", format!("bytes */{size}")));
     }
     Ok(Some(range))
+}
+
+/// The range of a copy has both its ends, and lies inside the source.
+pub(super) fn of_copy(header: &str, size: u64) -> S3Result<Range<u64>> {
+    match bounds(header) {
+        Some((Some(first), Some(last))) if first <= last && last < size => Ok(first..last + 1),
+        Some((Some(first), Some(last))) if first <= last => Err(unsatisfiable(header, size)),
+        _ => Err(Code::InvalidArgument.because("x-amz-copy-source-range must have the form bytes=first-last.")),
+    }
 }
 
 fn unsatisfiable(header: &str, size: u64) -> S3Error {

@@ -44,8 +44,9 @@ impl Reply {
     }
 
     /// As on AWS, a write shows no `null` id.
-    pub(super) fn new_version(self, version: &Version) -> Self {
+    pub(super) fn new_version(self, bucket: &Bucket, version: &Version) -> Self {
         self.optional("x-amz-version-id", version.version_id.as_ref())
+            .optional("x-amz-expiration", super::lifecycle::expiration(bucket, version))
     }
 
     pub(super) fn checksum(self, checksum: Option<&Checksum>) -> Self {

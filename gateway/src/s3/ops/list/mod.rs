@@ -2,11 +2,13 @@
 
 mod objects;
 mod uploads;
+mod versions;
 
 use serde::Serialize;
 
 pub(super) use self::objects::objects;
 pub(super) use self::uploads::uploads;
+pub(super) use self::versions::versions;
 use crate::catalog::listing::Selection;
 use crate::s3::{Code, Query, S3Result, uri};
 

@@ -1,0 +1,165 @@
+//! Applying lifecycle rules. All that they do falls due at midnight UTC, so each bucket gets one pass a day, and one
+//! when its settings change. Each action is decided again inside its own transaction, and Object Lock holds against it.
+
+mod decide;
+#[cfg(test)]
+mod tests;
+
+use std::time::Duration;
+
+use futures_util::future::try_join_all;
+
+use self::decide::{Action, Standing};
+pub(crate) use self::decide::{abort_date, coldness, expiry};
+use super::key_write::KeyWrite;
+use super::{Deletion, Governance, ObjectError, Store};
+use crate::catalog::lifecycle::{self as passes, Pass};
+use crate::catalog::listing::{self, Selection};
+use crate::catalog::versions::{self, Entry};
+use crate::catalog::{CatalogError, Db};
+use crate::model::lifecycle::Lifecycle;
+use crate::model::{Bucket, Time};
+
+/// The most noncurrent versions that a rule can spare.
+pub(crate) const MAX_SPARED: u32 = 100;
+const PAGE: usize = 128;
+const POLL: Duration = Duration::from_secs(2);
+/// A pass that has made no step for this long is taken up by any node.
+const LEASE: Duration = Duration::from_secs(300);
+
+impl Store {
+    /// Runs until the store stops. A pass can be cut off anywhere, and goes on from its last page.
+    pub(super) async fn keep_lifecycles(self) {
+        let passes = async {
+            loop {
+                match self.run_due_pass(Time::now()).await {
+                    Ok(true) => continue,
+                    Ok(false) => {}
+                    Err(error) => {
+                        tracing::warn!(%error, "a pass of lifecycle rules stopped, and will be taken up again")
+                    }
+                }
+                tokio::time::sleep(POLL).await;
+            }
+        };
+        self.stop.run_until_cancelled(passes).await;
+    }
+
+    /// Does all that is due at `now` in one bucket. False if no pass is due.
+    async fn run_due_pass(&self, now: Time) -> Result<bool, ObjectError> {
+        let Some(mut pass) = passes::due(self.catalog.read(), now).await? else { return Ok(false) };
+        let lease = || now.max(Time::now()) + LEASE;
+        let mut next = Pass { due_at: lease(), ..pass.clone() };
+        if !self.advance_pass(&mut pass, &next).await? {
+            return Ok(true);
+        }
+        let bucket = self.bucket(&pass.bucket).await?;
+        if let Some((rules, prefix)) = bucket.lifecycle.as_ref().and_then(|rules| Some((rules, decide::scope(rules)?)))
+        {
+            loop {
+                let after = String::from_utf8_lossy(&pass.after_key).into_owned();
+                let selection =
+                    Selection { prefix, delimiter: "", after: &after, after_id: pass.after_id, limit: PAGE };
+                let page = listing::versions(self.catalog.read(), bucket.id, selection).await?;
+                let keys = page.entries.chunk_by(|one, other| one.version.key == other.version.key);
+                try_join_all(keys.map(|versions| self.apply_to_key(&bucket, rules, versions, now))).await?;
+                let Some((key, last)) = page.next.zip(page.entries.last()) else { break };
+                next = Pass { due_at: lease(), after_key: key.into_bytes(), after_id: Some(last.version.id), ..next };
+                if !self.advance_pass(&mut pass, &next).await? {
+                    return Ok(true);
+                }
+            }
+            self.abort_abandoned(&bucket, rules, prefix, now).await?;
+        }
+        let tomorrow = (now + Duration::from_millis(1)).midnight_after_days(0);
+        self.advance_pass(&mut pass, &Pass { due_at: tomorrow, after_key: Vec::new(), after_id: None, ..next }).await?;
+        Ok(true)
+    }
+
+    /// False if the pass is no longer ours.
+    async fn advance_pass(&self, pass: &mut Pass, next: &Pass) -> Result<bool, CatalogError> {
+        let (known, next) = (std::mem::replace(pass, next.clone()).due_at, next.clone());
+        self.catalog.write(async move |tx| passes::advance(&tx, known, &next).await).await
+    }
+
+    /// The oldest first, so that a delete marker can follow the last version beneath it.
+    async fn apply_to_key(
+        &self,
+        bucket: &Bucket,
+        rules: &Lifecycle,
+        versions: &[Entry],
+        now: Time,
+    ) -> Result<(), ObjectError> {
+        for entry in versions.iter().rev() {
+            if due_action(self.catalog.read(), rules, entry, now).await?.is_some() {
+                let (key, version_id) = (&entry.version.key, entry.version.shown_id());
+                match self
+                    .write_key(bucket, key, Some(version_id), async move |write| write.apply_rules(now).await)
+                    .await
+                {
+                    // A later pass comes back to a locked version.
+                    Ok(()) | Err(ObjectError::LegalHold | ObjectError::Retained(_)) => {}
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn abort_abandoned(
+        &self,
+        bucket: &Bucket,
+        rules: &Lifecycle,
+        prefix: &str,
+        now: Time,
+    ) -> Result<(), ObjectError> {
+        let (mut next, mut after_id) = (Some(String::new()), None);
+        while let Some(after) = next {
+            let page = self
+                .list_uploads(bucket, Selection { prefix, delimiter: "", after: &after, after_id, limit: PAGE })
+                .await?;
+            (next, after_id) = (page.next, page.entries.last().map(|last| last.id));
+            for upload in page.entries {
+                if abort_date(rules, &upload).is_some_and(|(date, _)| date <= now) {
+                    match self.abort_upload(upload).await {
+                        Ok(()) | Err(ObjectError::NoSuchUpload) => {}
+                        Err(error) => return Err(error),
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl KeyWrite {
+    async fn apply_rules(self, now: Time) -> Result<(), ObjectError> {
+        let Some((rules, entry)) = self.bucket.lifecycle.as_ref().zip(self.entry.as_ref()) else { return Ok(()) };
+        let version_id = match due_action(&self.tx, rules, entry, now).await? {
+            None => return Ok(()),
+            Some(Action::Transition(class)) => {
+                return self.revise(entry, Governance::Holds, |object| object.class = class).await.map(drop);
+            }
+            Some(Action::Expire) => None,
+            Some(Action::Remove) => Some(entry.version.shown_id().to_owned()),
+        };
+        self.delete(Deletion::new(&self.key, version_id, &self.bucket.owner)).await.map(drop)
+    }
+}
+
+async fn due_action(db: &Db, rules: &Lifecycle, entry: &Entry, now: Time) -> Result<Option<Action>, CatalogError> {
+    let version = &entry.version;
+    let standing = if entry.latest {
+        Standing::Current { alone: version.object.is_none() && !versions::has_older(db, version).await? }
+    } else {
+        // No version became noncurrent before it was made, so most need no look at their neighbours.
+        let at_the_earliest = Standing::Noncurrent { since: version.modified, newer_noncurrent: MAX_SPARED };
+        if decide::action(rules, version, at_the_earliest, now).is_none() {
+            return Ok(None);
+        }
+        let newer = versions::newer_times(db, version, MAX_SPARED + 1).await?;
+        let Some(&since) = newer.first() else { return Ok(None) };
+        Standing::Noncurrent { since, newer_noncurrent: newer.len() as u32 - 1 }
+    };
+    Ok(decide::action(rules, version, standing, now))
+}
