@@ -195,11 +195,6 @@ impl<'a> Batch<'a> {
         Ok(fits)
     }
 
-    /// The memory that the batch holds is about twice this.
-    pub fn manifest_bytes(&self) -> usize {
-        self.manifest.len()
-    }
-
     /// Writes the manifest and syncs once. A batch to which nothing was added writes nothing.
     pub fn commit(mut self) -> Result<Committed, LayoutError> {
         let full = self.is_full || !self.fits(LEAST_USEFUL_BYTES, Overhead { line_bytes: 0, index_bytes: 0 })?;

@@ -11,6 +11,8 @@ mod pack;
 mod packed_names;
 mod site;
 mod spool;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use batch::{Added, Batch, OnTape, Source};
 pub(crate) use closing::close;

@@ -8,6 +8,8 @@ use crate::drive::{DriveError, Tape};
 const RESERVED_INDEXES: u64 = 3;
 /// What an entry with long names and attributes may add to the index after the room was asked for.
 const ENTRY_ALLOWANCE_BYTES: u64 = 16 << 10;
+/// Drives round the room down to this, and every tape has more than that beyond its early warning.
+const ROUNDING_BYTES: u64 = 1 << 20;
 
 /// Writes data at the end of a volume and names it in the index. Unless [`Self::sync`] succeeds, no index will ever
 /// list a part of a file: entries are added once their data is written, and dropping the appender forgets them.
@@ -54,7 +56,7 @@ impl Appender<'_> {
 
     /// How much fits before one last index, for a file that ends the volume.
     pub fn final_room(&self) -> u64 {
-        self.remaining_bytes.saturating_sub(self.index().xml_bytes() + ENTRY_ALLOWANCE_BYTES)
+        (self.remaining_bytes + ROUNDING_BYTES).saturating_sub(self.index().xml_bytes() + ENTRY_ALLOWANCE_BYTES)
     }
 
     /// Asks the drive again how much is left. If it compresses, that is more than the bytes written suggest.

@@ -51,6 +51,8 @@ pub enum ReadOnly {
     LabelLost,
     #[error("an index that was once synced is no longer on the data partition")]
     IndexLost,
+    #[error("its index names blocks past the end of its data")]
+    DataLost,
 }
 
 impl LtfsError {

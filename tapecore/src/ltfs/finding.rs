@@ -48,6 +48,11 @@ pub enum Finding {
     CopiesDiffer {
         generation: u64,
     },
+    /// The other files are not affected.
+    ExtentsPastEnd {
+        files: u64,
+        first_path: String,
+    },
 }
 
 /// A write by which a mount made the volume consistent. None erases file data.
@@ -85,6 +90,9 @@ impl fmt::Display for Finding {
             Self::IndexPartitionStale { generation: None } => write!(out, "the index partition has no whole index"),
             Self::IndexLost { at, generation } => {
                 write!(out, "the index of generation {generation} is no longer at {}", At(at))
+            }
+            Self::ExtentsPastEnd { files, first_path } => {
+                write!(out, "{files} files have extents past the end of the data, the first being {first_path:?}")
             }
             Self::CopiesDiffer { generation } => {
                 write!(out, "the two partitions list different files for generation {generation}")

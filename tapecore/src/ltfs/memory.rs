@@ -5,7 +5,7 @@ use uuid::Uuid;
 use super::{FORMAT_VERSION, ReadOnly};
 use crate::drive::{Attribute, AttributeFormat, DriveError, Tape};
 
-const CHANGE_REFERENCE: u16 = 0x0009;
+pub(super) const CHANGE_REFERENCE: u16 = 0x0009;
 const VENDOR: u16 = 0x0800;
 const APPLICATION: u16 = 0x0801;
 const APPLICATION_VERSION: u16 = 0x0802;
@@ -16,6 +16,19 @@ const MEDIA_POOL: u16 = 0x0808;
 const FORMAT: u16 = 0x080B;
 const COHERENCY: u16 = 0x080C;
 const LOCK: u16 = 0x1623;
+pub(super) const ATTRIBUTES: [u16; 11] = [
+    CHANGE_REFERENCE,
+    VENDOR,
+    APPLICATION,
+    APPLICATION_VERSION,
+    VOLUME_NAME,
+    NAME_ENCODING,
+    BARCODE,
+    MEDIA_POOL,
+    FORMAT,
+    COHERENCY,
+    LOCK,
+];
 
 /// Where a partition's last index was when the volume was last written.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -5,6 +5,7 @@
 //! borrows the drive until its sync so that nothing can move the head under it.
 
 mod append;
+mod directory;
 mod error;
 mod finding;
 mod format;
@@ -22,6 +23,7 @@ mod volume;
 mod xml;
 
 pub use append::Appender;
+pub use directory::{CartridgeDirectory, ExportError};
 pub use error::{LtfsError, ReadOnly};
 pub use finding::{Finding, Repair};
 pub use format::{DEFAULT_BLOCK_BYTES, Format};
@@ -38,3 +40,6 @@ const FORMAT_VERSION: &str = "2.4.0";
 const CREATOR: &str = concat!("Tapewell ", env!("CARGO_PKG_VERSION"), " - Linux - tapewell");
 /// The first block after the label construct.
 const CONTENT_START: u64 = 4;
+
+#[cfg(test)]
+mod tests;

@@ -138,6 +138,8 @@ impl RecordSink {
     /// Writes a filemark, and returns once the drive has everything on the medium and agrees on the position.
     pub fn close(&mut self, tape: &mut dyn Tape) -> Result<(), LtfsError> {
         self.end_record(tape)?;
+        // An index that has lost or repeated a record must stay unclosed, which marks it as never synced.
+        confirm(tape, self.next)?;
         self.count(tape.flush(1)?);
         confirm(tape, self.next)
     }

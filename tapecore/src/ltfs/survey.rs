@@ -3,7 +3,7 @@
 use super::label::Start;
 use super::memory::{self, Coherency};
 use super::scan::{Found, Scan};
-use super::{CONTENT_START, Finding, Index, Label, Lock, LtfsError, ReadOnly};
+use super::{CONTENT_START, EntryId, Finding, Index, Label, Lock, LtfsError, ReadOnly};
 use crate::drive::{DriveError, Position, Tape};
 
 pub(super) struct Survey {
@@ -67,6 +67,7 @@ impl Survey {
         };
 
         findings.extend(describe_ends(&index_scan, &data_scan));
+        findings.extend(extents_past_end(&index, &label, [index_scan.end, data_scan.end]));
         let is_index_partition_current = is_matched && index_scan.is_clean();
         if !is_index_partition_current {
             findings.push(Finding::IndexPartitionStale { generation: first_header.map(|header| header.generation) });
@@ -87,6 +88,11 @@ impl Survey {
         let read_only = [
             memory::write_error(tape)?,
             (index.header().lock != Lock::Unlocked).then_some(ReadOnly::Locked),
+            // Whatever was written next would be taken for the missing data.
+            findings
+                .iter()
+                .any(|finding| matches!(finding, Finding::ExtentsPastEnd { .. }))
+                .then_some(ReadOnly::DataLost),
             label_lost.then_some(ReadOnly::LabelLost),
             (lost.is_some() && !accept_loss).then_some(ReadOnly::IndexLost),
         ];
@@ -153,4 +159,15 @@ fn describe_ends(index_scan: &Scan, data_scan: &Scan) -> Vec<Finding> {
         findings.push(Finding::Unindexed { from, blocks: data_scan.end.block - indexed });
     }
     findings
+}
+
+fn extents_past_end(index: &Index, label: &Label, ends: [Position; 2]) -> Option<Finding> {
+    let is_past = |at: Position| ends.iter().any(|end| end.partition == at.partition && end.block <= at.block);
+    let is_cut = |id: &EntryId| {
+        let mut extents = index.entry(*id).file().into_iter().flat_map(|file| &file.extents);
+        extents.any(|extent| is_past(extent.last(label.block_bytes).position))
+    };
+    let mut cut = index.walk(EntryId::ROOT).map(|(id, _)| id).filter(is_cut);
+    let first_path = index.path(cut.next()?);
+    Some(Finding::ExtentsPastEnd { files: 1 + cut.count() as u64, first_path })
 }

@@ -269,6 +269,7 @@ impl Volume {
         records::confirm(tape, start)?;
         let mut sink = RecordSink::new(start, self.label.block_bytes);
         sink.filemark(tape)?;
+        records::confirm(tape, sink.next)?;
         let header = &mut self.index.header;
         header.location = sink.next;
         header.previous = self.last_data_index.map(|last| Position { block: last.block, ..self.end });

@@ -146,7 +146,11 @@ impl<'a> TreeReader<'a> {
             accessed: required(draft.accessed, "accesstime")?,
             backed_up: draft.backed_up.unwrap_or(created),
         };
-        let uid = if self.is_first_format { u64::from(draft.id) + 1 } else { required(draft.uid, "fileuid")? };
+        let uid = match self.is_first_format {
+            true if draft.id == 0 => 1,
+            true => self.index.highest_uid + 1,
+            false => required(draft.uid, "fileuid")?,
+        };
         if uid == 0 || (uid == 1) != (draft.id == 0) {
             return Err(XmlError(format!("{uid} is no valid <fileuid> here")));
         }
