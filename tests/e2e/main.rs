@@ -11,6 +11,7 @@ mod copies;
 pub mod harness;
 mod lifecycle;
 mod listings;
+mod ltfs;
 mod main_job;
 mod multipart;
 mod object_lock;

@@ -11,6 +11,7 @@ mod flush;
 mod jobs;
 mod lock;
 mod logging;
+mod ltfs;
 mod object;
 pub mod output;
 mod serve;
@@ -51,6 +52,7 @@ commands! {
     Cartridge(cartridge::Args),
     Jobs(jobs::Args),
     Audit(audit::Args),
+    Ltfs(ltfs::Args),
     Config(config::Args),
 }
 

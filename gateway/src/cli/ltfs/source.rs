@@ -1,0 +1,121 @@
+//! The SOURCE argument.
+
+use std::fmt::Display;
+use std::path::PathBuf;
+
+use serde::Serialize;
+use tapecore::drive::Tape;
+use tapecore::emulator;
+use tapecore::ltfs::{Access, CartridgeDirectory, EntryId, Index, LtfsError, Volume};
+use unicode_normalization::UnicodeNormalization;
+use uuid::Uuid;
+
+use crate::cli::{Failure, output};
+use crate::model::with_causes;
+
+#[derive(clap::Args)]
+pub struct Source {
+    /// A virtual cartridge's file, or a cartridge directory as `export` writes it
+    #[arg(value_name = "SOURCE")]
+    pub path: PathBuf,
+}
+
+/// A source to read, and which of its indexes to believe.
+#[derive(clap::Args)]
+pub struct View {
+    #[command(flatten)]
+    pub source: Source,
+    /// If the newest index is damaged, use the newest one that is not
+    #[arg(long)]
+    older: bool,
+}
+
+impl Source {
+    pub fn open(&self, writes: bool) -> Result<Box<dyn Tape + Send>, Failure> {
+        let unusable = |error: &dyn std::error::Error| self.failure(with_causes(error));
+        let metadata = self.path.metadata().map_err(|error| unusable(&error))?;
+        if metadata.is_dir() {
+            Ok(Box::new(CartridgeDirectory::open(&self.path, writes).map_err(|error| unusable(&error))?))
+        } else if metadata.is_file() {
+            let access = if writes { emulator::Access::ReadWrite } else { emulator::Access::ReadOnly };
+            Ok(Box::new(emulator::open_cartridge(&self.path, access).map_err(|error| unusable(&error))?))
+        } else {
+            Err(self.failure("this is neither a virtual cartridge nor a cartridge directory"))
+        }
+    }
+
+    pub fn mount(&self, tape: &mut dyn Tape, access: Access) -> Result<Volume, Failure> {
+        Volume::mount(tape, access).map_err(|error| match error {
+            LtfsError::DamagedIndex { .. } => self.failure(format_args!(
+                "{error}\nAn older index may be whole: pass --older to `ls` or `extract`. It lacks the newest files."
+            )),
+            _ => self.failure(error),
+        })
+    }
+
+    pub fn failure(&self, cause: impl Display) -> Failure {
+        Failure::new(format_args!("{}: {cause}", self.path.display()))
+    }
+
+    pub fn warn(&self, cause: impl Display) {
+        output::note(output::printable(format_args!("warning: {}: {cause}", self.path.display())));
+    }
+
+    /// The entries that the user's paths name; the root if there are none.
+    pub fn select(&self, index: &Index, paths: &[String]) -> Result<Vec<EntryId>, Failure> {
+        let find = |path: &String| {
+            let found = index.find(&path.trim_start_matches("./").nfc().collect::<String>());
+            found.ok_or_else(|| self.failure(format_args!("{path:?} is not on the volume")))
+        };
+        let mut tops = paths.iter().map(find).collect::<Result<Vec<_>, _>>()?;
+        tops.extend(paths.is_empty().then_some(EntryId::ROOT));
+        tops.sort_unstable();
+        tops.dedup();
+        let parent = |id: &EntryId| (*id != EntryId::ROOT).then(|| index.parent(*id));
+        let is_inside = |id| std::iter::successors(parent(id), parent).any(|above| tops.binary_search(&above).is_ok());
+        Ok(tops.iter().filter(|id| !is_inside(id)).copied().collect())
+    }
+}
+
+impl View {
+    /// Never writes. Says on standard error what is wrong with the volume.
+    pub fn open(&self) -> Result<(Box<dyn Tape + Send>, Volume), Failure> {
+        let mut tape = self.source.open(false)?;
+        let volume = self.source.mount(&mut *tape, if self.older { Access::ReadOlder } else { Access::Read })?;
+        volume.findings().iter().for_each(|finding| self.source.warn(finding));
+        if !volume.findings().is_empty() {
+            let generation = volume.index().header().generation;
+            self.source.warn(format_args!("reading the volume as of generation {generation}"));
+        }
+        Ok((tape, volume))
+    }
+}
+
+/// What reports say of the volume itself.
+#[derive(Serialize)]
+pub struct Summary {
+    uuid: Uuid,
+    barcode: String,
+    name: String,
+    blocksize: u32,
+    label_version: String,
+    compression: bool,
+}
+
+impl Summary {
+    pub fn of(volume: &Volume) -> Self {
+        let label = volume.label();
+        Self {
+            uuid: label.uuid,
+            barcode: label.barcode.clone(),
+            name: volume.index().entry(EntryId::ROOT).name.to_string(),
+            blocksize: label.block_bytes,
+            label_version: label.version.clone(),
+            compression: label.compression,
+        }
+    }
+
+    pub fn fields(&self) -> [(&'static str, String); 3] {
+        [("volume", self.uuid.to_string()), ("barcode", self.barcode.clone()), ("name", self.name.clone())]
+    }
+}
