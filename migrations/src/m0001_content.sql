@@ -149,6 +149,9 @@ CREATE TABLE restores (
     requested_at BIGINT NOT NULL,
     -- Whether cache space is set aside for it, and eviction must spare it.
     held BOOLEAN NOT NULL,
+    -- Where its first copy begins, so that restores which were asked for together get their space in tape order.
+    first_barcode TEXT,
+    first_block BIGINT,
     -- Where the next missing bytes are, while it waits for a drive.
     barcode TEXT,
     block BIGINT,
@@ -158,7 +161,8 @@ CREATE TABLE restores (
     expires_at BIGINT
 );
 CREATE INDEX restores_by_blob ON restores (blob_id);
-CREATE INDEX restores_unplaced ON restores (tier, requested_at) WHERE barcode IS NULL AND expires_at IS NULL;
+CREATE INDEX restores_unplaced ON restores (tier, requested_at, first_barcode, first_block)
+    WHERE barcode IS NULL AND expires_at IS NULL;
 CREATE INDEX restores_by_place ON restores (barcode, tier, block) WHERE barcode IS NOT NULL;
 CREATE INDEX restores_by_expiry ON restores (expires_at) WHERE expires_at IS NOT NULL;
 

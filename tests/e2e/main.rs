@@ -5,6 +5,7 @@
 mod admin;
 mod archive_classes;
 mod buckets;
+mod cache;
 mod command_line;
 mod conditional_writes;
 mod copies;
@@ -17,7 +18,10 @@ mod multipart;
 mod object_lock;
 mod objects;
 mod payloads;
+mod recalls;
 mod round_trips;
+mod scheduling;
 mod serving;
 mod signatures;
 mod versioning;
+mod waiting;

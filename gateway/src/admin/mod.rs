@@ -8,6 +8,7 @@ mod error;
 mod guard;
 mod jobs;
 mod monitoring;
+mod restore;
 
 use std::sync::Arc;
 
@@ -21,6 +22,7 @@ use self::audit::AuditLog;
 pub use self::error::{ApiError, ApiResult, ErrorBody};
 use self::jobs::Jobs;
 pub use self::jobs::{Job, JobState, Started};
+pub use self::restore::RestoreRequest;
 use crate::config::Config;
 use crate::objects::Store;
 use crate::s3::Authenticator;
@@ -44,6 +46,7 @@ fn api() -> Router<Arc<Shared>> {
         .route("/object", get(archive::object))
         .route("/flush", post(archive::flush))
         .route("/evict", post(archive::evict))
+        .route("/restore", post(restore::start))
         .route("/cartridges", get(archive::cartridges))
         .route("/jobs", get(jobs::list))
         .route("/jobs/{id}", get(jobs::show))

@@ -99,6 +99,10 @@ pub(crate) async fn is_archived(db: &Db, blob: Id) -> Result<Option<bool>, Catal
     db.first("SELECT archived FROM blobs WHERE id = $1", args![blob]).await
 }
 
+pub(crate) async fn is_named(db: &Db, blob: Id) -> Result<bool, CatalogError> {
+    Ok(db.first("SELECT refs > 0 FROM blobs WHERE id = $1", args![blob]).await? == Some(true))
+}
+
 /// The pieces that end after `offset`, in order.
 pub(crate) async fn pieces(db: &Db, blob: Id, offset: u64, limit: usize) -> Result<Vec<Piece>, CatalogError> {
     let sql = "SELECT end_offset, length, chunk_bytes, sums FROM pieces WHERE blob_id = $1 AND end_offset > $2

@@ -65,6 +65,11 @@ async fn get(db: &Db, version: Id) -> Result<Option<Restore>, CatalogError> {
 }
 
 pub(crate) async fn request(tx: &Tx, request: Request) -> Result<Requested, CatalogError> {
+    request_as_of(tx, request, Time::now()).await
+}
+
+/// Restores that share `requested_at` are taken in tape order.
+pub(crate) async fn request_as_of(tx: &Tx, request: Request, requested_at: Time) -> Result<Requested, CatalogError> {
     let Request { version, blob, size, tier, days } = request;
     let (tier, now) = (tier as u8, Time::now());
     match get(tx, version).await? {
@@ -85,9 +90,10 @@ pub(crate) async fn request(tx: &Tx, request: Request) -> Result<Requested, Cata
         Some(_) => return Ok(Requested::AlreadyOngoing),
         None => {}
     }
-    let sql = "INSERT INTO restores (version_id, blob_id, size, tier, days, requested_at, held)
-               VALUES ($1, $2, $3, $4, $5, $6, FALSE)";
-    tx.execute(sql, args![version, blob, size, tier, days, now]).await?;
+    let sql = "INSERT INTO restores (version_id, blob_id, size, tier, days, requested_at, held, first_barcode, first_block)
+               SELECT $1, $2, $3, $4, $5, $6, FALSE, e.barcode, e.block FROM site LEFT JOIN
+               (SELECT barcode, block FROM tape_extents WHERE blob_id = $2 ORDER BY copy, end_offset LIMIT 1) e ON TRUE";
+    tx.execute(sql, args![version, blob, size, tier, days, requested_at]).await?;
     tx.count_up(Counter::OngoingRestores, 1);
     tx.count_up(Counter::OngoingRestoreBytes, size);
     Ok(Requested::Started)
@@ -134,7 +140,8 @@ fn state_of(expires_at: Option<Time>) -> Option<RestoreState> {
 /// The restores that have no space yet, the most urgent first.
 pub(crate) async fn unplaced(db: &Db, limit: usize) -> Result<Vec<Restore>, CatalogError> {
     let sql = format!(
-        "SELECT {COLUMNS} FROM restores WHERE barcode IS NULL AND expires_at IS NULL ORDER BY tier, requested_at LIMIT $1"
+        "SELECT {COLUMNS} FROM restores WHERE barcode IS NULL AND expires_at IS NULL
+         ORDER BY tier, requested_at, first_barcode, first_block LIMIT $1"
     );
     db.all(&sql, args![limit]).await
 }
@@ -230,6 +237,11 @@ pub(crate) async fn queues(db: &Db, tier: Tier, present: bool, limit: usize) -> 
     let sql = "SELECT q.barcode FROM restore_queues q JOIN cartridges c ON c.barcode = q.barcode
                WHERE q.tier = $1 AND c.present = $2 ORDER BY q.waiting_since LIMIT $3";
     db.all(sql, args![tier as u8, present, limit]).await
+}
+
+/// Whether any restore has its space and is waiting for a cartridge.
+pub(crate) async fn any_queued(db: &Db) -> Result<bool, CatalogError> {
+    Ok(db.first::<String>("SELECT barcode FROM restore_queues LIMIT 1", args![]).await?.is_some())
 }
 
 /// Versions whose restored copies expired before `now`.

@@ -14,6 +14,7 @@ mod logging;
 mod ltfs;
 mod object;
 pub mod output;
+mod restore;
 mod serve;
 mod status;
 mod url;
@@ -49,6 +50,7 @@ commands! {
     Object(object::Args),
     Flush(flush::Args),
     Evict(evict::Args),
+    Restore(restore::Args),
     Cartridge(cartridge::Args),
     Jobs(jobs::Args),
     Audit(audit::Args),

@@ -1,7 +1,7 @@
 //! Letting restores in only as far as the cache can hold them.
 
-use super::Context;
 use super::metrics::METRICS;
+use super::{Context, Mover};
 use crate::cache::Shares;
 use crate::catalog::restores::{self, Progress, Setback};
 use crate::catalog::{CatalogError, Tx, counters};
@@ -9,9 +9,29 @@ use crate::model::Id;
 
 const PAGE: usize = 256;
 
+/// While this lives, no restore is let in, so that many which are being queued can be taken in tape order.
+pub(crate) struct Arriving<'a>(&'a Mover);
+
+impl Mover {
+    pub(crate) fn expect_restores(&self) -> Arriving<'_> {
+        self.context.board.lock().restores_arriving += 1;
+        Arriving(self)
+    }
+}
+
+impl Drop for Arriving<'_> {
+    fn drop(&mut self) {
+        self.0.context.board.lock().restores_arriving -= 1;
+        self.0.wake();
+    }
+}
+
 /// Sets cache space aside for the most urgent restores that lack it, and queues them for their cartridges.
 pub(super) async fn admit_restores(context: &Context) -> Result<(), CatalogError> {
     let (db, shares) = (context.catalog.read(), context.cache.shares());
+    if context.board.lock().restores_arriving > 0 {
+        return Ok(());
+    }
     let Some(first) = restores::unplaced(db, 1).await?.pop() else { return Ok(()) };
     if first.size <= shares.restores() && !shares.admits_restore(&counters::totals(db).await?, first.size) {
         return Ok(());

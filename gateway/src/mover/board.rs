@@ -34,6 +34,8 @@ pub(super) struct State {
     pub(super) migration_blocked: Option<String>,
     /// The cache would not take recalled data, so restores would read the tape for nothing.
     pub(super) restores_paused: Option<Trouble>,
+    /// Commands that are queueing restores.
+    pub(super) restores_arriving: usize,
 }
 
 #[derive(Default)]

@@ -1,12 +1,15 @@
 //! What the archive classes ask of a reader: a restore first.
 
 use std::collections::HashMap;
+use std::ops::RangeInclusive;
 
 use super::key_write::KeyWrite;
 use super::{ObjectError, Store};
 use crate::catalog::restores::{self, Request, Requested, RestoreState};
 use crate::catalog::versions::Entry;
 use crate::model::{Bucket, Id, StorageClass, Tier};
+
+pub(crate) const RESTORE_DAYS: RangeInclusive<u32> = 1..=36_500;
 
 /// A restore of an `INTELLIGENT_TIERING` object is a prefetch.
 fn is_restorable(class: StorageClass) -> bool {

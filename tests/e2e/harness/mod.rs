@@ -5,6 +5,7 @@ mod command;
 mod port;
 mod raw;
 mod site;
+mod tape;
 
 use std::time::{Duration, Instant};
 
@@ -14,6 +15,7 @@ pub use port::Port;
 use rand::{Rng, SeedableRng};
 pub use raw::{RawRequest, Reply};
 pub use site::Site;
+pub use tape::{FIRST_CARTRIDGE, MIB};
 
 pub const ACCESS_KEY: &str = "TESTROOTACCESSKEY";
 pub const SECRET_KEY: &str = "test-root-secret-key";

@@ -71,9 +71,9 @@ mod tests {
                 let (range, add) = (start..rng.random_range(start..=64), rng.random());
                 model[range.start as usize..range.end as usize].fill(add);
                 if add {
-                    drop(ranges.insert(range))
+                    ranges.insert(range);
                 } else {
-                    ranges.remove(range)
+                    ranges.remove(range);
                 }
                 assert_eq!((0..64).map(|offset| ranges.contains(offset)).collect::<Vec<_>>(), model, "seed {seed}");
                 let runs = model.split(|set| !set).filter(|run| !run.is_empty()).count();

@@ -8,11 +8,11 @@ use super::call::Call;
 use super::reply::{Reply, http_date};
 use crate::catalog::restores::{Requested, RestoreState};
 use crate::model::{Tier, Time};
+use crate::objects::archive_class::RESTORE_DAYS;
 use crate::s3::{Code, Payload, Response, S3Result};
 
 /// rclone leaves `Days` out for every key after one that is in `INTELLIGENT_TIERING`.
 const DEFAULT_DAYS: u32 = 1;
-const MAX_DAYS: u32 = 36_500;
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
@@ -35,8 +35,9 @@ pub(super) async fn object(call: &Call<'_>, payload: Payload) -> S3Result<Respon
     if asked.select_parameters.is_some() || asked.output_location.is_some() {
         return Err(Code::NotImplemented.because("Tapewell restores an object only in place, and runs no query."));
     }
-    let days = asked.days.map_or(Ok(DEFAULT_DAYS), u32::try_from).ok().filter(|days| (1..=MAX_DAYS).contains(days));
-    let days = days.ok_or_else(|| Code::InvalidArgument.because(format!("Days must be from 1 to {MAX_DAYS}.")))?;
+    let days = asked.days.map_or(Ok(DEFAULT_DAYS), u32::try_from).ok().filter(|days| RESTORE_DAYS.contains(days));
+    let days =
+        days.ok_or_else(|| Code::InvalidArgument.because(format!("Days must be from 1 to {}.", RESTORE_DAYS.end())))?;
     let tier = asked.glacier_job_parameters.tier.or(asked.tier).unwrap_or_default();
     call.object()?;
     match call.store.request_restore(&call.bucket, &call.request.key, call.version_id(), tier, days).await? {

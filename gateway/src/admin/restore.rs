@@ -1,0 +1,36 @@
+//! Restoring a prefix.
+
+use axum::Json;
+use serde::{Deserialize, Serialize};
+
+use super::archive::about;
+use super::{ApiError, Site, Started};
+use crate::model::Tier;
+use crate::objects::archive_class::RESTORE_DAYS;
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RestoreRequest {
+    pub bucket: String,
+    #[serde(default)]
+    pub prefix: String,
+    #[serde(default = "one_day")]
+    pub days: u32,
+    #[serde(default)]
+    pub tier: Tier,
+}
+
+fn one_day() -> u32 {
+    1
+}
+
+pub async fn start(site: Site, Json(request): Json<RestoreRequest>) -> Result<Started, ApiError> {
+    let RestoreRequest { bucket, prefix, days, tier } = request;
+    if !RESTORE_DAYS.contains(&days) {
+        return Err(ApiError::bad_request(format_args!("days must be from 1 to {}", RESTORE_DAYS.end())));
+    }
+    site.store.bucket(&bucket).await.map_err(about(&bucket, &prefix))?;
+    let (title, store) = (format!("Restore s3://{bucket}/{prefix}"), site.store.clone());
+    site.jobs
+        .start(title, async move |progress| Ok(store.restore_prefix(&bucket, &prefix, tier, days, &progress).await?))
+}
