@@ -107,7 +107,7 @@ fn shown_headers<'a>(request: &'a Request, object: &'a Object) -> S3Result<BTree
         if request.identity.is_none() {
             return Err(Code::InvalidRequest.because("Only a signed request may override response headers."));
         }
-        if HeaderValue::from_str(value).is_err() {
+        if HeaderValue::from_bytes(value.as_bytes()).is_err() {
             return Err(Code::InvalidArgument.because(format!("The value of response-{name} has a control character.")));
         }
         headers.insert(name, value);
@@ -119,9 +119,9 @@ fn describe(mut reply: Reply, object: &Object, stored: BTreeMap<&str, &str>) -> 
     let stored = stored.into_iter().map(|(name, value)| (name.to_owned(), value));
     let metadata = object.attributes.metadata.iter().map(|(name, value)| ([METADATA_PREFIX, name].concat(), &**value));
     // A record that was imported from tape may hold text that no header can, and its data must still be readable.
-    let (fit, unfit): (Vec<_>, Vec<_>) = stored
-        .chain(metadata)
-        .partition(|(name, value)| HeaderName::try_from(name).is_ok() && HeaderValue::from_str(value).is_ok());
+    let (fit, unfit): (Vec<_>, Vec<_>) = stored.chain(metadata).partition(|(name, value)| {
+        HeaderName::try_from(name).is_ok() && HeaderValue::from_bytes(value.as_bytes()).is_ok()
+    });
     for (name, value) in fit {
         reply = reply.header(&name, value);
     }

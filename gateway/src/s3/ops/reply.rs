@@ -27,7 +27,8 @@ impl Reply {
     }
 
     pub(super) fn header(self, name: &str, value: impl ToString) -> Self {
-        Self(self.0.header(name, value.to_string()))
+        // As bytes, since a value that is given as text may only be ASCII.
+        Self(self.0.header(name, value.to_string().into_bytes()))
     }
 
     pub(super) fn optional(self, name: &str, value: Option<impl ToString>) -> Self {
