@@ -4,9 +4,7 @@ use super::{ChangerError, Element, ElementAddress, Inventory};
 use crate::drive::Cause;
 use crate::scsi::command::{Command, opcode};
 use crate::scsi::exchange::{Outcome, exchange};
-use crate::scsi::reply::{
-    DeviceKind, ElementKind, ElementLayout, ElementRange, Identity, parse_elements, parse_serial,
-};
+use crate::scsi::reply::{DeviceKind, ElementKind, ElementLayout, ElementRange, Identity, identify, parse_elements};
 use crate::scsi::{BoxedTransport, Data, Sense, SenseKey, TransportError};
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(300);
@@ -30,15 +28,13 @@ struct Link(BoxedTransport);
 impl Changer {
     pub fn open(transport: BoxedTransport) -> Result<Self, ChangerError> {
         let mut link = Link(transport);
-        let mut identity = Identity::parse(&link.query(&Command::inquiry(None, 96), 96)?)?;
+        let identity = identify(|page| match link.query(&Command::inquiry(page, 252), 252) {
+            Err(ChangerError::Refused(_)) => Ok(None),
+            reply => reply.map(Some),
+        })?;
         if identity.kind != DeviceKind::Changer {
             let cause = format!("{} {} is not a changer", identity.vendor, identity.product);
             return Err(ChangerError::Refused(cause.into()));
-        }
-        match link.query(&Command::inquiry(Some(0x80), 252), 252) {
-            Ok(page) => identity.serial = parse_serial(&page)?,
-            Err(ChangerError::Refused(_)) => {}
-            Err(error) => return Err(error),
         }
         let picker = link.layout()?.pickers.first;
         Ok(Self { link, identity, picker })

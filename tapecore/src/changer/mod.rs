@@ -3,6 +3,8 @@
 mod driver;
 mod error;
 mod inventory;
+#[cfg(test)]
+mod tests;
 
 pub use crate::scsi::reply::{Element, ElementAddress};
 pub use driver::Changer;

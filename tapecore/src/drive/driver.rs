@@ -12,11 +12,12 @@ use super::timeouts::{LONGEST_LOAD, Timeouts};
 use super::{Appended, Attribute, Capacity, DriveError, Position, Record, Spaced, Tape};
 use crate::scsi::command::Command;
 use crate::scsi::exchange::POLL_INTERVAL;
-use crate::scsi::reply::{DeviceKind, Identity, parse_block_limit, parse_serial, parse_timeouts};
+use crate::scsi::reply::{DeviceKind, Identity, identify, parse_block_limit, parse_timeouts};
 use crate::scsi::{BoxedTransport, Data, SenseKey};
 
 /// How often a drive may still call itself empty after the robot has let go of the cartridge.
 const EMPTY_POLLS: u32 = 30;
+const CLEANING_POLLS: u32 = 1800;
 
 /// Whether a drive holds a cartridge.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -60,6 +61,16 @@ impl std::fmt::Debug for Drive {
 impl Drive {
     /// Identifies the drive and turns block protection on where it has that. The tape, if any, does not move.
     pub fn open(transport: BoxedTransport) -> Result<Self, DriveError> {
+        Self::open_with(transport, None)
+    }
+
+    /// Like [`Drive::open`], after [`Drive::reserve`]. A drive that this host reserved before a crash, over another
+    /// path, answers nothing else until then.
+    pub fn open_reserved(transport: BoxedTransport, key: u64) -> Result<Self, DriveError> {
+        Self::open_with(transport, Some(key))
+    }
+
+    fn open_with(transport: BoxedTransport, reservation_key: Option<u64>) -> Result<Self, DriveError> {
         let blank = String::new;
         let mut drive = Self {
             block_limit: 0,
@@ -84,6 +95,9 @@ impl Drive {
             scratch: Vec::new(),
         };
         drive.identify()?;
+        if let Some(key) = reservation_key {
+            drive.reserve(key)?;
+        }
         if drive.status()? == DriveStatus::Loaded {
             drive.head = Head::Unasked;
         }
@@ -97,13 +111,10 @@ impl Drive {
     }
 
     fn identify(&mut self) -> Result<(), DriveError> {
-        self.identity = Identity::parse(&self.query(&Command::inquiry(None, 96), 96)?)?;
+        self.identity = identify(|page| optional(self.query(&Command::inquiry(page, 252), 252)))?;
         if self.identity.kind != DeviceKind::Drive {
             let Identity { vendor, product, .. } = &self.identity;
             return Err(DriveError::Refused(format!("{vendor} {product} is not a tape drive").into()));
-        }
-        if let Some(page) = optional(self.query(&Command::inquiry(Some(0x80), 252), 252))? {
-            self.identity.serial = parse_serial(&page)?;
         }
         self.timeouts.generation = generation_of_product(&self.identity.product);
         Ok(())
@@ -188,6 +199,25 @@ impl Drive {
             Err(DriveError::NoCartridge) => Ok(()),
             other => other,
         }
+    }
+
+    /// Waits for the cleaning cartridge that was just put in to do its work, and ejects it. The next poll's alerts
+    /// say whether it was spent.
+    pub fn wait_for_cleaning(&mut self) -> Result<(), DriveError> {
+        self.forget_cartridge();
+        let mut started = false;
+        for poll in 0..CLEANING_POLLS {
+            match self.status()? {
+                DriveStatus::Busy => started = true,
+                DriveStatus::Empty if !started && poll < EMPTY_POLLS => {}
+                _ => {
+                    self.health.cleaned();
+                    return self.unload();
+                }
+            }
+            self.transport.pause(POLL_INTERVAL);
+        }
+        Err(DriveError::Hardware("cleaning does not end".into()))
     }
 
     fn forget_cartridge(&mut self) {

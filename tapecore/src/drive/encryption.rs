@@ -1,7 +1,7 @@
 //! Encryption in the drive. It holds one key at a time, so the driver swaps keys as reads and writes need them.
 
 use super::error::optional;
-use super::{Drive, DriveError, Key, KeyId};
+use super::{Drive, DriveError, Key, KeyId, Position};
 use crate::scsi::Data;
 use crate::scsi::command::{Command, put};
 use crate::scsi::reply::{EncryptionStatus, NextBlock, parse_aes_gcm_index, text};
@@ -21,8 +21,8 @@ pub(super) struct Encryption {
     keys: Vec<Key>,
     wanted: Option<KeyId>,
     writes: Writes,
-    /// The drive may hold a key of ours.
-    key_sent: bool,
+    /// The key of ours that the drive may hold.
+    sent: Option<KeyId>,
 }
 
 impl Encryption {
@@ -45,6 +45,23 @@ impl Drive {
     pub fn encrypt_with(&mut self, key: Option<KeyId>) -> Result<(), DriveError> {
         self.encryption.wanted = key;
         self.load_writing_key()
+    }
+
+    /// Makes further writes use the key of the cartridge's first record, or none if that is plain, and says which.
+    pub fn adopt_cartridge_key(&mut self) -> Result<Option<KeyId>, DriveError> {
+        self.encrypt_with(None)?;
+        if self.encryption.keys.is_empty() {
+            return Ok(None);
+        }
+        // Some drives know nothing about a record's key until they have tried to read it without.
+        self.clear_key()?;
+        self.move_to(Position { partition: 0, block: 0 })?;
+        match self.read_record(&mut [0; 4096]) {
+            Ok(_) | Err(DriveError::RecordTooLong { .. } | DriveError::MissingEndOfData) => {}
+            Err(error) => return Err(error),
+        }
+        let key = self.encryption.sent;
+        self.encrypt_with(key).map(|()| key)
     }
 
     pub fn can_encrypt(&mut self) -> Result<bool, DriveError> {
@@ -80,7 +97,7 @@ impl Drive {
                 // that a library manages may stay, and that refuses to be turned off.
                 if self.encryption_status()?.is_some_and(|status| status.encrypting) {
                     match self.send_key(None, false) {
-                        Err(DriveError::Refused(_)) if !self.encryption.key_sent => {}
+                        Err(DriveError::Refused(_)) if self.encryption.sent.is_none() => {}
                         result => result?,
                     }
                 }
@@ -107,7 +124,7 @@ impl Drive {
     }
 
     pub(super) fn clear_key(&mut self) -> Result<(), DriveError> {
-        if self.encryption.key_sent { self.send_key(None, false) } else { Ok(()) }
+        if self.encryption.sent.is_some() { self.send_key(None, false) } else { Ok(()) }
     }
 
     fn send_key(&mut self, key: Option<&Key>, encrypt: bool) -> Result<(), DriveError> {
@@ -118,7 +135,7 @@ impl Drive {
         let sent = self.run(&Command::set_encryption(page.len()), Data::Out(&page));
         page.fill(0);
         sent?;
-        self.encryption.key_sent = key.is_some();
+        self.encryption.sent = key.map(|key| key.id);
 
         let id = key.map(|key| key.id).filter(|_| encrypt);
         let in_force = self.encryption_status()?.is_some_and(|status| {

@@ -6,7 +6,8 @@ use super::{Attribute, AttributeFormat, Capacity, CartridgeKind, Drive, DriveErr
 use crate::scsi::Data;
 use crate::scsi::command::Command;
 use crate::scsi::reply::{
-    Fields, LogPage, ModePage, RawAttribute, attribute_list, parse_attributes, parse_densities, text,
+    Fields, LogPage, ModePage, RawAttribute, attribute_list, parse_attribute_ids, parse_attributes, parse_densities,
+    text,
 };
 
 const NO_PARTITIONS: &str = "it cannot partition a tape, so it cannot hold LTFS; that takes LTO-5 or later";
@@ -87,6 +88,12 @@ impl Drive {
             1 => Ok(()),
             _ => Err(DriveError::Refused("the format did not leave two partitions".into())),
         }
+    }
+
+    /// The attributes that cartridge memory holds for a partition. Empty if the drive does not tell.
+    pub fn attribute_ids(&mut self, partition: u8) -> Result<Vec<u16>, DriveError> {
+        let reply = optional(self.query(&Command::list_attributes(partition, 4096), 4096))?;
+        Ok(reply.and_then(|reply| parse_attribute_ids(&reply).ok()).unwrap_or_default())
     }
 
     pub(super) fn fetch_attribute(&mut self, partition: u8, id: u16) -> Result<Option<Attribute>, DriveError> {

@@ -13,6 +13,8 @@ mod reservation;
 mod settings;
 mod statistics;
 mod tape;
+#[cfg(test)]
+mod tests;
 mod timeouts;
 mod writing;
 

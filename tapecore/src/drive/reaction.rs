@@ -140,6 +140,7 @@ impl Drive {
         };
         let cause = Cause::sensed(command, sense);
         let error = match sense.code() {
+            _ if sense.is_becoming_ready() => DriveError::Hardware(cause),
             (5, 0x30, _) => return DriveError::Unusable(cause),
             (5, ..) => return DriveError::Refused(cause),
             (7, 0x27, _) | (7, 0x30, 0x05) => return DriveError::WriteProtected,

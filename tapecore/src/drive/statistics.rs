@@ -150,6 +150,10 @@ impl Health {
         }
     }
 
+    pub fn cleaned(&mut self) {
+        self.cleaning_asked = false;
+    }
+
     /// A drive starts its error logs afresh with each load.
     pub fn cartridge_changed(&mut self) {
         self.last_errors = [0; 4];
@@ -181,11 +185,6 @@ impl Drive {
     /// Reads the drive's logs. If a deferred error or a reset turns up here, the next operation on the tape fails too.
     pub fn poll_statistics(&mut self) -> Result<Statistics, DriveError> {
         self.aside(Self::read_logs)
-    }
-
-    /// Forgets that the drive asked to be cleaned.
-    pub fn note_cleaned(&mut self) {
-        self.health.cleaning_asked = false;
     }
 
     fn supported_log(&mut self, page: u8) -> Result<LogPage, DriveError> {

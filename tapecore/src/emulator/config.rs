@@ -92,6 +92,11 @@ impl LibraryConfig {
         format!("{}{number:0digits$}{}", self.barcode_prefix, self.model.media.suffix())
     }
 
+    /// Drives count from 0.
+    pub fn drive_serial(&self, index: usize) -> String {
+        format!("{}DRIVE{}", self.barcode_prefix, index + 1)
+    }
+
     pub(super) fn check(&self) -> Result<(), EmulatorError> {
         let prefix = &self.barcode_prefix;
         let problem =

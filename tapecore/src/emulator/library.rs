@@ -29,10 +29,6 @@ struct Station {
     activity: Arc<Mutex<Activity>>,
 }
 
-fn drive_serial(config: &LibraryConfig, index: usize) -> String {
-    format!("{}DRIVE{}", config.barcode_prefix, index + 1)
-}
-
 impl VirtualLibrary {
     /// Makes the directory and any cartridges that it has not had yet. No existing file is replaced.
     pub fn open(config: LibraryConfig) -> Result<Self, EmulatorError> {
@@ -45,7 +41,7 @@ impl VirtualLibrary {
             clock: Arc::clone(&controls.clock),
             serial: format!("{}ROBOT", config.barcode_prefix),
             drive_product: product_name(config.model),
-            drive_serials: (0..config.drives).map(|index| drive_serial(&config, index)).collect(),
+            drive_serials: (0..config.drives).map(|index| config.drive_serial(index)).collect(),
             was_reset: true,
             modelled_seconds: Arc::clone(&robot_seconds),
         });
@@ -99,7 +95,7 @@ impl VirtualLibrary {
         let path = self.config.path.join(format!(".drive-{}.lock", index + 1));
         let _claim = Locked::alone_at(&path).map_err(EmulatorError::at(&path))?;
         let bay = Bay::Library { shelf: Arc::clone(&self.shelf), address: FIRST_DRIVE + index as u16, _claim };
-        let serial = drive_serial(&self.config, index);
+        let serial = self.config.drive_serial(index);
         let new = Target::new(index, serial, &self.config, &self.controls, bay, Arc::clone(&station.activity));
         Ok(Arc::clone(target.insert(share(new))))
     }

@@ -9,7 +9,7 @@ use super::cartridge::{Cartridge, create};
 use super::fault::Faults;
 use super::lock::Locked;
 use super::port::{Shared, connect, share};
-use super::shelf::USERS_LOCK;
+use super::shelf::{Shelf, USERS_LOCK};
 use super::target::{Bay, Offered, Target};
 use super::{Activity, Controls, EmulatorError, LibraryConfig};
 use crate::drive::Drive;
@@ -34,11 +34,23 @@ impl LoneDrive {
     /// An empty drive. Of `config`, only the model, the timing and `durable` matter.
     pub fn new(config: &LibraryConfig) -> Result<Self, EmulatorError> {
         config.check()?;
-        let controls = Controls::new(config, Faults::default());
-        let activity = Arc::default();
-        let bay = Bay::Hand { offered: None, _library: None };
-        let target = share(Target::new(0, "LONEDRIVE".to_owned(), config, &controls, bay, Arc::clone(&activity)));
-        Ok(Self { controls, target, activity, insertions: Mutex::new(0) })
+        Ok(Self::with_bay(config, Faults::default(), Bay::Hand { offered: None, _library: None }))
+    }
+
+    /// A drive beside a directory of cartridges, stocked as a library's is. Moving a file into its subdirectory
+    /// `drive` inserts it, and ejecting moves it back.
+    pub fn with_tray(config: &LibraryConfig) -> Result<Self, EmulatorError> {
+        config.check()?;
+        let (_library, tray) = (Shelf::open(config)?, config.path.join("drive"));
+        let claim = std::fs::create_dir_all(&tray).and_then(|()| Locked::alone_at(&tray.join(USERS_LOCK)));
+        let _claim = claim.map_err(EmulatorError::at(&tray))?;
+        Ok(Self::with_bay(config, Faults::watching(&config.path)?, Bay::Tray { tray, _claim, _library }))
+    }
+
+    fn with_bay(config: &LibraryConfig, faults: Faults, bay: Bay) -> Self {
+        let (controls, activity) = (Controls::new(config, faults), Arc::default());
+        let target = share(Target::new(0, config.drive_serial(0), config, &controls, bay, Arc::clone(&activity)));
+        Self { controls, target, activity, insertions: Mutex::new(0) }
     }
 
     /// Puts a cartridge in, in place of one that was ejected.

@@ -212,6 +212,10 @@ impl Command {
             .size(10, 4, allocation)
     }
 
+    pub fn list_attributes(partition: u8, allocation: usize) -> Self {
+        Self::read_attributes(partition, 0, allocation).byte(1, 1)
+    }
+
     /// Writes through to the cartridge's memory.
     pub fn write_attributes(partition: u8, length: usize) -> Self {
         Self::new("WRITE ATTRIBUTE", opcode::WRITE_ATTRIBUTE).byte(1, 1).byte(7, partition).size(10, 4, length)

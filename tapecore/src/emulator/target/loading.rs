@@ -1,6 +1,8 @@
 //! Cartridges coming and going.
 
-use std::path::PathBuf;
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -35,6 +37,12 @@ pub(crate) enum Bay {
         address: u16,
         _claim: Locked,
     },
+    /// A file in `tray` is in the drive. Ejecting moves it to the directory above.
+    Tray {
+        tray: PathBuf,
+        _claim: Locked,
+        _library: Shelf,
+    },
     /// It keeps servers out of the library that the cartridge belongs to.
     Hand {
         offered: Option<Offered>,
@@ -42,12 +50,32 @@ pub(crate) enum Bay {
     },
 }
 
+fn in_tray(tray: &Path) -> Option<Offered> {
+    let files = fs::read_dir(tray).into_iter().flatten().flatten().map(|entry| entry.path());
+    let path = files.filter(|path| path.extension().is_some_and(|extension| extension == "tape")).min()?;
+    Some(Offered { arrival: path.metadata().ok()?.ino(), path, access: Access::ReadWrite })
+}
+
 impl Target {
+    /// Leaves the cartridge in the drive's mouth, or hands it back.
+    fn eject(&mut self, arrival: u64) {
+        (self.mounted, self.resting) = (None, Some((arrival, EJECTED)));
+        if let Bay::Tray { tray, .. } = &self.bay
+            && let Some(Offered { path, .. }) = in_tray(tray)
+            && let Some(shelved) = path.file_name().map(|name| tray.with_file_name(name))
+            && !shelved.exists()
+            && fs::rename(path, shelved).is_ok()
+        {
+            self.resting = None;
+        }
+    }
+
     /// Starts loading a cartridge that has arrived, and ends a load whose time is up.
     pub(super) fn notice_cartridge(&mut self, takes_time: bool) {
         if self.mounted.is_none() {
             match &self.bay {
                 Bay::Hand { offered, .. } => self.take_in(offered.clone(), takes_time),
+                Bay::Tray { tray, .. } => self.take_in(in_tray(tray), takes_time),
                 Bay::Library { shelf, address, .. } => {
                     let (shelf, address) = (Arc::clone(shelf), *address);
                     // Under the shelf's lock, so that no robot takes the cartridge half-way.
@@ -121,7 +149,7 @@ impl Target {
 
     fn end_cleaning(&mut self) {
         let Some(mut mounted) = self.mounted.take() else { return };
-        self.resting = Some((mounted.offered.arrival, EJECTED));
+        self.eject(mounted.offered.arrival);
         let cartridge = &mut mounted.cartridge;
         if cartridge.root().loads <= CLEANINGS_PER_CARTRIDGE
             && !cartridge.write_protected
@@ -152,8 +180,8 @@ impl Target {
     }
 
     pub(super) fn unload(&mut self) -> Answer {
-        if let Some((_, sense)) = &mut self.resting {
-            *sense = EJECTED;
+        if let Some((arrival, _)) = self.resting {
+            self.eject(arrival);
             return Ok(0);
         }
         if self.removal_prevented && self.mounted.is_some() {
@@ -166,7 +194,7 @@ impl Target {
         let (seconds, arrival) = (rewinding + tape.geometry.unload_seconds, tape.offered.arrival);
         tape.account(|activity| activity.unloading += seconds);
         self.clock.spend(seconds);
-        (self.mounted, self.resting) = (None, Some((arrival, EJECTED)));
+        self.eject(arrival);
         self.security.unloaded();
         Ok(0)
     }

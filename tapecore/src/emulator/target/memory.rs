@@ -2,7 +2,7 @@
 
 use super::mounted::Mounted;
 use crate::drive::CartridgeKind;
-use crate::emulator::request::{Answer, BAD_FIELD, BAD_PARAMETER, Request};
+use crate::emulator::request::{Answer, BAD_FIELD, BAD_PARAMETER, Request, with_length};
 use crate::scsi::Sense;
 use crate::scsi::reply::{RawAttribute, attribute_list, parse_attributes};
 
@@ -37,6 +37,10 @@ impl Mounted {
 
     pub(super) fn read_attributes(&mut self, request: &mut Request<'_>) -> Answer {
         let attributes = self.attributes(self.partition_in(request)?);
+        if request.cdb[1] == 1 {
+            let ids = attributes.iter().flat_map(|attribute| attribute.id.to_be_bytes());
+            return request.reply(&with_length([0; 4].into_iter().chain(ids).collect(), 0, 4), request.number(10, 4));
+        }
         let first = request.number(8, 2) as u16;
         let start = attributes.iter().position(|attribute| attribute.id == first && request.cdb[1] == 0);
         request.reply(&attribute_list(&attributes[start.ok_or(BAD_FIELD)?..]), request.number(10, 4))

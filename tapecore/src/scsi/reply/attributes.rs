@@ -21,6 +21,10 @@ pub(crate) fn parse_attributes(bytes: &[u8]) -> Result<Vec<RawAttribute>, ParseE
         .collect()
 }
 
+pub(crate) fn parse_attribute_ids(bytes: &[u8]) -> Result<Vec<u16>, ParseError> {
+    Fields::new("list of attribute ids", bytes).bounded_by(0, 4)?.from(4).chunks(2).map(|id| id.word(0)).collect()
+}
+
 pub(crate) fn attribute_list<'a>(attributes: impl IntoIterator<Item = &'a RawAttribute>) -> Vec<u8> {
     let mut list = vec![0; 4];
     for attribute in attributes {

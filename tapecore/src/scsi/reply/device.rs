@@ -42,14 +42,51 @@ impl Identity {
             serial: String::new(),
         })
     }
+
+    /// For a device without page 80.
+    pub(crate) fn set_serial_from_designator(&mut self, page: &[u8]) {
+        let designator = parse_designator(page).ok().flatten().unwrap_or_default();
+        self.serial = designator.strip_prefix(&self.product).unwrap_or(&designator).trim().to_owned();
+    }
+}
+
+/// The whole body of a page of vital product data.
+pub(crate) fn parse_vital_page(bytes: &[u8], code: u8) -> Result<&[u8], ParseError> {
+    let page = Fields::new("vital product data", bytes);
+    if page.byte(1)? != code {
+        return Err(page.invalid("it is another page"));
+    }
+    page.slice(4, page.size(2, 2)?)
 }
 
 pub(crate) fn parse_serial(bytes: &[u8]) -> Result<String, ParseError> {
-    let page = Fields::new("serial number page", bytes);
-    if page.byte(1)? != 0x80 {
-        return Err(page.invalid("it is another page"));
+    parse_vital_page(bytes, 0x80).map(text)
+}
+
+/// What follows the vendor's name in the vendor designator of page 83: usually the product, then the serial.
+pub(crate) fn parse_designator(bytes: &[u8]) -> Result<Option<String>, ParseError> {
+    let body = Fields::new("device identification", parse_vital_page(bytes, 0x83)?);
+    let found = body.entries(4, |entry| entry.size(3, 1)).find(|entry| entry.all()[1] & 0x3F == 1);
+    Ok(found.map(|entry| text(entry.from(12).all())))
+}
+
+/// Identifies a device. `inquire` gives its standard data for `None`, or else a vital page if it will.
+pub(crate) fn identify<E: From<ParseError>>(
+    mut inquire: impl FnMut(Option<u8>) -> Result<Option<Vec<u8>>, E>,
+) -> Result<Identity, E> {
+    let mut identity = Identity::parse(&inquire(None)?.unwrap_or_default())?;
+    let listed = inquire(Some(0x00))?.unwrap_or_default();
+    let has = |page| parse_vital_page(&listed, 0x00).map_or(true, |pages| pages.contains(&page));
+    if has(0x80)
+        && let Some(page) = inquire(Some(0x80))?
+    {
+        identity.serial = parse_serial(&page)?;
+    } else if has(0x83)
+        && let Some(page) = inquire(Some(0x83))?
+    {
+        identity.set_serial_from_designator(&page);
     }
-    Ok(text(page.slice(4, page.size(2, 2)?)?))
+    Ok(identity)
 }
 
 /// The longest block, if the drive states one.

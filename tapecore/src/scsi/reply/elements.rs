@@ -94,17 +94,18 @@ pub(crate) fn parse_elements(bytes: &[u8], kind: ElementKind) -> Result<Vec<Elem
 fn parse_element(entry: Fields<'_>, primary_tag: bool, alternate_tag: bool) -> Result<Element, ParseError> {
     let full = entry.flag(2, 0x01)?;
     let tag = if primary_tag { text(entry.slice(12, 32)?) } else { String::new() };
+    let (source_flags, source) = (entry.byte(9).unwrap_or(0), entry.word(10).ok());
     let identifier = entry.from(12 + 36 * (usize::from(primary_tag) + usize::from(alternate_tag)));
     Ok(Element {
         address: ElementAddress(entry.word(0)?),
         full,
         barcode: Some(tag).filter(|tag| full && !tag.is_empty()),
-        source: (full && entry.flag(9, 0x80)?).then_some(ElementAddress(entry.word(10)?)),
+        source: source.filter(|_| full && source_flags & 0x80 != 0).map(ElementAddress),
         serial: parse_drive_serial(identifier),
         accessible: entry.flag(2, 0x08)?,
         imported: entry.flag(2, 0x02)?,
         exception: entry.flag(2, 0x04)?.then_some((entry.byte(4)?, entry.byte(5)?)),
-        cleaning: full && entry.byte(9)? & 0x07 == 2,
+        cleaning: full && source_flags & 0x07 == 2,
     })
 }
 

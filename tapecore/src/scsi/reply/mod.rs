@@ -9,9 +9,13 @@ mod log;
 mod mode;
 mod position;
 
-pub(crate) use attributes::{RawAttribute, attribute_list, parse_attributes};
+pub(crate) use attributes::{RawAttribute, attribute_list, parse_attribute_ids, parse_attributes};
 pub use device::{DeviceKind, Identity};
-pub(crate) use device::{parse_block_limit, parse_densities, parse_reservation_holder, parse_serial, parse_timeouts};
+pub(crate) use device::{
+    identify, parse_block_limit, parse_densities, parse_reservation_holder, parse_serial, parse_timeouts,
+};
+#[cfg(test)]
+pub(crate) use device::{parse_designator, parse_vital_page};
 pub use elements::{Element, ElementAddress};
 pub(crate) use elements::{ElementKind, ElementLayout, ElementRange, parse_elements};
 pub(crate) use encryption::{EncryptionStatus, NextBlock, parse_aes_gcm_index, parse_key_label};
