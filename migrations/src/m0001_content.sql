@@ -128,15 +128,25 @@ CREATE TABLE tape_queue (
 CREATE INDEX tape_queue_by_due ON tape_queue (state, pool, copy, due_at);
 CREATE INDEX tape_queue_by_blob ON tape_queue (state, pool, copy, blob_id);
 
--- Changes without data that are still to be written, once for each copy number.
+-- Changes without data that are still to be written, once for each lane.
 CREATE TABLE changes (
+    id BIGINT PRIMARY KEY,
+    pool TEXT NOT NULL,
     copy BIGINT NOT NULL,
-    id BIGINT NOT NULL,
+    bucket_id BIGINT NOT NULL,
     record TEXT NOT NULL,
     queued_at BIGINT NOT NULL,
     due_at BIGINT NOT NULL,
-    node TEXT,
-    PRIMARY KEY (copy, id)
+    node TEXT
+);
+CREATE INDEX changes_by_lane ON changes (pool, copy, id);
+
+-- The lanes that have been given objects of a bucket, and so must get its deletions.
+CREATE TABLE bucket_lanes (
+    bucket_id BIGINT NOT NULL,
+    pool TEXT NOT NULL,
+    copy BIGINT NOT NULL,
+    PRIMARY KEY (bucket_id, pool, copy)
 );
 
 CREATE TABLE restores (

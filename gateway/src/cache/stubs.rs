@@ -1,5 +1,6 @@
 //! Cutting, keeping and reading stubs.
 
+use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
 
 use bytes::Bytes;
@@ -9,7 +10,7 @@ use super::space::Purpose;
 use super::{Cache, CacheError, blocking};
 use crate::catalog::cache_extents::Extent;
 use crate::catalog::stubs::{self, Stub};
-use crate::catalog::{CatalogError, blobs, versions};
+use crate::catalog::{CatalogError, blobs, buckets, versions};
 use crate::model::{Chunk, Id, Piece, chunk_sum};
 
 /// Where clients begin their first parallel ranges, in MiB: aws cli and boto3 ask for ten of 8 MiB, rclone for four of
@@ -92,10 +93,14 @@ impl Cache {
             return Ok(Vec::new());
         }
         let db = self.0.catalog.read();
-        let mut sizes = HashMap::new();
+        let (mut sizes, mut known) = (HashMap::new(), HashMap::new());
         for version in versions::by_blobs(db, &ids).await? {
             if let Some(object) = version.object.filter(|object| !object.class.needs_restore()) {
-                sizes.insert(object.blob, self.0.policies.of(db, &version.bucket, &version.key).await?.stub_size);
+                let bucket = match known.entry(version.bucket_id) {
+                    Entry::Occupied(entry) => entry.into_mut(),
+                    Entry::Vacant(entry) => entry.insert(buckets::get(db, &version.bucket).await?.unwrap_or_default()),
+                };
+                sizes.insert(object.blob, self.0.policies.of(bucket, &version.key).stub_size);
             }
         }
         let kept: HashSet<(Id, u64)> = stubs::starts(db, &ids).await?.into_iter().collect();

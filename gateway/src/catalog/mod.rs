@@ -10,6 +10,7 @@ mod connect;
 pub(crate) mod counters;
 mod db;
 mod error;
+pub(crate) mod lanes;
 pub(crate) mod lifecycle;
 pub(crate) mod listing;
 pub(crate) mod policies;

@@ -1,20 +1,50 @@
-//! How objects are kept.
+//! How objects are kept. The rules are part of each bucket's record, so finding a key's policy takes no statement.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{CatalogError, Db};
+use super::lanes::Lane;
 use crate::config::PolicyConfig;
+use crate::model::{Bucket, DEFAULT_POOL, PolicyRule};
 
-pub(crate) const DEFAULT_POOL: &str = "default";
-
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Policy {
-    /// The pool of each copy, so never empty.
-    pub(crate) pools: Vec<String>,
+    /// Never 0.
+    pub(crate) copies: u8,
+    pools: Vec<String>,
     pub(crate) migrate_after: Duration,
     pub(crate) pack_below: u64,
     pub(crate) stub_size: u64,
+    pub(crate) compression: bool,
+    pub(crate) encryption: bool,
+    pub(crate) pin: bool,
+}
+
+impl Policy {
+    fn overlay(&mut self, rule: &PolicyRule) {
+        let migrate_after = rule.migrate_after_seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+        self.copies = rule.copies.unwrap_or(self.copies).max(1);
+        if let Some(pools) = &rule.pools {
+            self.pools.clone_from(pools);
+        }
+        self.migrate_after = migrate_after.unwrap_or(self.migrate_after);
+        self.pack_below = rule.pack_below_bytes.unwrap_or(self.pack_below);
+        self.stub_size = rule.stub_size_bytes.unwrap_or(self.stub_size);
+        self.compression = rule.compression.unwrap_or(self.compression);
+        self.encryption = rule.encryption.unwrap_or(self.encryption);
+        self.pin = rule.pin.unwrap_or(self.pin);
+    }
+
+    /// Where a copy goes, counted from 1.
+    pub(crate) fn lane(&self, copy: u8) -> Lane {
+        let pool = self.pools.get(usize::from(copy).wrapping_sub(1)).map_or(DEFAULT_POOL, String::as_str);
+        Lane::new(pool, copy, self.compression, self.encryption)
+    }
+
+    pub(crate) fn lanes(&self) -> impl Iterator<Item = Lane> + '_ {
+        (1..=self.copies).map(|copy| self.lane(copy))
+    }
 }
 
 #[derive(Debug, Clone)]
@@ -24,13 +54,60 @@ pub(crate) struct Policies {
 
 impl Policies {
     pub(crate) fn new(config: &PolicyConfig) -> Self {
-        let &PolicyConfig { copies, migrate_after, pack_below, stub_size } = config;
-        let pools = vec![DEFAULT_POOL.to_owned(); usize::from(copies.max(1))];
-        Self { default: Arc::new(Policy { pools, migrate_after, pack_below, stub_size }) }
+        let default = Policy {
+            copies: config.copies.max(1),
+            pools: Vec::new(),
+            migrate_after: config.migrate_after,
+            pack_below: config.pack_below,
+            stub_size: config.stub_size,
+            compression: config.compression,
+            encryption: config.encryption,
+            pin: false,
+        };
+        Self { default: Arc::new(default) }
     }
 
-    /// The policy of a key, or with an empty key that of the bucket's own records.
-    pub(crate) async fn of(&self, _db: &Db, _bucket: &str, _key: &str) -> Result<Arc<Policy>, CatalogError> {
-        Ok(Arc::clone(&self.default))
+    /// The configuration's policy, overlaid with the rule of each prefix of `key`, the shortest first.
+    pub(crate) fn of(&self, bucket: &Bucket, key: &str) -> Arc<Policy> {
+        let mut policy = Arc::clone(&self.default);
+        for (_, rule) in bucket.policies.iter().filter(|(prefix, _)| key.starts_with(prefix.as_str())) {
+            Arc::make_mut(&mut policy).overlay(rule);
+        }
+        policy
+    }
+
+    /// Every lane that a new object in the bucket may go to.
+    pub(crate) fn lanes_of(&self, bucket: &Bucket) -> BTreeSet<Lane> {
+        let prefixes = bucket.policies.keys().map(String::as_str).chain([""]);
+        prefixes.flat_map(|prefix| self.of(bucket, prefix).lanes().collect::<Vec<_>>()).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Config;
+
+    #[test]
+    fn each_setting_comes_from_the_longest_prefix_that_has_it() {
+        let config = Config::parse("[policy]\nstub_size = \"1 KiB\"", std::path::Path::new("/")).unwrap();
+        let policies = Policies::new(&config.policy);
+        let rule = PolicyRule::default;
+        let rules = [
+            ("", PolicyRule { copies: Some(2), ..rule() }),
+            ("a", PolicyRule { encryption: Some(true), pools: Some(vec!["near".into()]), ..rule() }),
+            ("a/b", PolicyRule { copies: Some(3), compression: Some(false), ..rule() }),
+        ];
+        let bucket = Bucket { policies: rules.map(|(prefix, rule)| (prefix.into(), rule)).into(), ..Bucket::default() };
+        let pools = |key| policies.of(&bucket, key).lanes().map(|lane| lane.pool).collect::<Vec<_>>().join(" ");
+
+        assert_eq!(pools("b"), "default default");
+        assert_eq!(pools("a/a"), "near+encrypted default+encrypted");
+        assert_eq!(
+            pools("a/b/c"),
+            "near+encrypted+uncompressed default+encrypted+uncompressed default+encrypted+uncompressed"
+        );
+        assert_eq!(policies.of(&bucket, "a/b/c").stub_size, 1024);
+        assert_eq!(policies.lanes_of(&bucket).len(), 7);
     }
 }

@@ -3,21 +3,12 @@
 use sea_orm::Value;
 
 use super::counters::Counter;
+pub(crate) use super::lanes::Lane;
 use super::policies::Policy;
 use super::row::{args, id_list, row};
 use super::tape_extents::{self, TapeExtent};
 use super::{CatalogError, Db, Tx, blobs};
 use crate::model::{Id, Time};
-
-row! {
-    /// The cartridges that take one copy number from one pool, and the queue that feeds them.
-    #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
-    pub(crate) struct Lane {
-        pub(crate) pool: String,
-        /// From 1.
-        pub(crate) copy: u8,
-    }
-}
 
 row! {
     #[derive(Debug, Clone)]
@@ -38,7 +29,7 @@ pub(crate) async fn enqueue(tx: &Tx, blob: Id, size: u64, policy: &Policy) -> Re
         "INSERT INTO tape_queue (blob_id, copy, pool, size, pack, queued_at, due_at, done_bytes, done_segments, state)
                VALUES ($1, $2, $3, $4, $5, $6, $7, 0, 0, 'waiting')";
     let now = Time::now();
-    for (copy, pool) in (1..=u8::MAX).zip(&policy.pools) {
+    for Lane { pool, copy } in policy.lanes() {
         tx.execute(sql, args![blob, copy, pool, size, size < policy.pack_below, now, now + policy.migrate_after])
             .await?;
     }

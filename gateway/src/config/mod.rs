@@ -122,6 +122,8 @@ pub struct PolicyConfig {
     /// Zero never packs.
     pub pack_below: u64,
     pub stub_size: u64,
+    pub compression: bool,
+    pub encryption: bool,
 }
 
 impl PolicyConfig {
@@ -131,6 +133,8 @@ impl PolicyConfig {
             migrate_after: policy.get("migrate_after").unwrap_or(Duration::from_secs(60)),
             pack_below: policy.size("pack_below", ..).unwrap_or(4 * MIB),
             stub_size: policy.size("stub_size", ..=8 * MIB).unwrap_or(4 * KIB),
+            compression: policy.get("compression").unwrap_or(true),
+            encryption: policy.get("encryption").unwrap_or(false),
         }
     }
 }

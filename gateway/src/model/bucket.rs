@@ -3,7 +3,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::lifecycle::Lifecycle;
-use super::{Id, ObjectLock, Time};
+use super::{Id, ObjectLock, PolicyRule, Time};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Bucket {
@@ -25,6 +25,9 @@ pub struct Bucket {
     pub lifecycle: Option<Lifecycle>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub tags: BTreeMap<String, String>,
+    /// How its objects are kept, by prefix.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub policies: BTreeMap<String, PolicyRule>,
     /// Each further setting by name. They are written to tape, so none may hold a secret.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub settings: BTreeMap<String, serde_json::Value>,

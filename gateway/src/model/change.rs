@@ -21,5 +21,8 @@ pub enum Change {
         /// The version that overwrote it. Should that one never reach tape, this one is the best that is left.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         replaced_by: Option<Id>,
+        /// An id from the moment of the removal. No cartridge that was formatted later can hold the version.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        revision: Option<Id>,
     },
 }

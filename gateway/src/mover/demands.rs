@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use super::Context;
 use super::scheduler::{Cartridge, Demand, Doing, Urgency, Work};
-use crate::catalog::policies::DEFAULT_POOL;
 use crate::catalog::tape_queue::{self, Lane};
 use crate::catalog::{CatalogError, cartridges, changes, restores};
 use crate::model::{CartridgeState, Id, Time};
@@ -119,15 +118,9 @@ async fn due_lanes(context: &Context, now: Time) -> Result<Vec<DueLane>, Catalog
         }
     }
     for change in changes::oldest_waiting(db).await? {
-        // Changes go with any batch of their copy number.
-        if overdue(change.id, change.queued_at, change.due_at) && lanes.iter().all(|due| due.lane.copy != change.copy) {
-            let open = cartridges::present_in(db, CartridgeState::Open, WRITABLE_CONSIDERED).await?;
-            let pool = open
-                .into_iter()
-                .find(|cartridge| cartridge.copy == Some(change.copy))
-                .and_then(|cartridge| cartridge.pool);
-            let lane = Lane { pool: pool.unwrap_or_else(|| DEFAULT_POOL.to_owned()), copy: change.copy };
-            lanes.push(DueLane { lane, urgency: urgency(change.id), plenty: false });
+        // Changes go with any batch of their lane.
+        if overdue(change.id, change.queued_at, change.due_at) && lanes.iter().all(|due| due.lane != change.lane) {
+            lanes.push(DueLane { lane: change.lane, urgency: urgency(change.id), plenty: false });
         }
     }
     Ok(lanes)

@@ -47,7 +47,7 @@ impl Store {
             bucket.id = tx.next_id();
             bucket.revision = bucket.id;
             buckets::save(&tx, &bucket).await?;
-            store.record_bucket_change(&tx, &bucket.name, Change::Bucket(bucket.clone())).await?;
+            store.record_bucket_change(&tx, &bucket, Change::Bucket(bucket.clone())).await?;
             Ok(bucket)
         };
         self.catalog.write(create).await
@@ -83,7 +83,7 @@ impl Store {
                 lock::check_bucket(Some(&before), &after)?;
                 after.revision = tx.next_id();
                 buckets::save(&tx, &after).await?;
-                store.record_bucket_change(&tx, &before.name, Change::Bucket(after)).await?;
+                store.record_bucket_change(&tx, &after, Change::Bucket(after.clone())).await?;
             }
             Ok::<_, ObjectError>(outcome)
         };
@@ -95,7 +95,8 @@ impl Store {
         loop {
             let (store, bucket) = (self.clone(), BucketRef::from(bucket));
             let step = async move |tx: Tx| {
-                let Bucket { id, name, .. } = bucket.load(&tx).await?;
+                let bucket = bucket.load(&tx).await?;
+                let (id, name) = (bucket.id, bucket.name.clone());
                 if !buckets::is_empty(&tx, id).await? {
                     return Err(ObjectError::BucketNotEmpty);
                 }
@@ -105,7 +106,7 @@ impl Store {
                 }
                 if uploads.next.is_none() {
                     buckets::delete(&tx, &name).await?;
-                    store.record_bucket_change(&tx, &name, Change::BucketRemoved { id, name: name.clone() }).await?;
+                    store.record_bucket_change(&tx, &bucket, Change::BucketRemoved { id, name }).await?;
                 }
                 Ok(uploads.next.is_none())
             };
@@ -115,9 +116,8 @@ impl Store {
         }
     }
 
-    async fn record_bucket_change(&self, tx: &Tx, name: &str, change: Change) -> Result<(), ObjectError> {
-        let policy = self.policies.of(tx, name, "").await?;
-        Ok(changes::record(tx, &change, &policy).await?)
+    async fn record_bucket_change(&self, tx: &Tx, bucket: &Bucket, change: Change) -> Result<(), ObjectError> {
+        Ok(changes::record_of_bucket(tx, bucket, &change, &self.policies).await?)
     }
 }
 

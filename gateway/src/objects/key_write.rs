@@ -30,7 +30,7 @@ impl Store {
         let found = versions::locate(&tx, &bucket.name, &key, version_id).await?;
         let found = found.filter(|found| found.bucket.id == bucket.id);
         let Located { bucket, entry } = found.ok_or(ObjectError::NoSuchBucket)?;
-        let policy = self.policies.of(&tx, &bucket.name, &key).await?;
+        let policy = self.policies.of(&bucket, &key);
         Ok(KeyWrite { tx, bucket, key, entry, policy })
     }
 
@@ -52,6 +52,6 @@ impl Store {
 impl KeyWrite {
     /// Queues a change that carries no data for tape.
     pub(super) async fn record(&self, change: Change) -> Result<(), ObjectError> {
-        Ok(changes::record(&self.tx, &change, &self.policy).await?)
+        Ok(changes::record(&self.tx, self.bucket.id, &change, &self.policy).await?)
     }
 }

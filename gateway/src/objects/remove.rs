@@ -73,6 +73,7 @@ impl KeyWrite {
             blobs::release(&self.tx, object.blob).await?;
         }
         versions::delete(&self.tx, entry).await?;
-        self.record(Change::VersionRemoved { id: *id, bucket: bucket.clone(), key: key.clone(), replaced_by }).await
+        let (bucket, key, revision) = (bucket.clone(), key.clone(), Some(self.tx.next_id()));
+        self.record(Change::VersionRemoved { id: *id, bucket, key, replaced_by, revision }).await
     }
 }

@@ -15,6 +15,7 @@ const MAX_CHUNK_BYTES: u32 = 64 << 20;
 const MAX_KEY_BYTES: usize = 1024;
 
 #[derive(Debug, Clone, PartialEq)]
+#[allow(clippy::large_enum_variant, reason = "lines are read one at a time")]
 pub enum Line {
     Object(Box<Placed>),
     Change(Change),

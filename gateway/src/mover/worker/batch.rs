@@ -6,7 +6,7 @@ use crate::catalog::cache_extents::{self, Extent};
 use crate::catalog::cartridges::{self, Usage};
 use crate::catalog::tape_extents::TapeExtent;
 use crate::catalog::tape_queue::{self, Lane, Queued, State};
-use crate::catalog::{CatalogError, Tx, blobs, changes, versions};
+use crate::catalog::{CatalogError, Tx, blobs, changes, lanes, versions};
 use crate::layout::OnTape;
 use crate::model::{Change, Id, Piece, Time, Version};
 use crate::mover::Context;
@@ -51,10 +51,10 @@ impl Claim {
 
     /// Takes what is due, up to about `most_bytes`, and puts it in the order to write it in.
     pub(super) async fn fill(&mut self, context: &Context, most_bytes: u64) -> Result<(), CatalogError> {
-        let (node, copy) = (context.node.clone(), self.lane.copy);
+        let (node, lane) = (context.node.clone(), self.lane.clone());
         self.changes = context
             .catalog
-            .write(move |tx| async move { changes::claim(&tx, copy, &node, MOST_CHANGES).await })
+            .write(move |tx| async move { changes::claim(&tx, &lane, &node, MOST_CHANGES).await })
             .await?;
 
         let (mut bytes, mut record_bytes) = (0, 0);
@@ -108,7 +108,7 @@ impl Claim {
         for (changes, on_tape) in [(done, true), (undone, false)] {
             for page in changes.chunks(PAGE) {
                 let ids: Vec<Id> = page.iter().map(|(id, _)| *id).collect();
-                catalog.write(move |tx| async move { changes::finish(&tx, copy, &ids, on_tape).await }).await?;
+                catalog.write(move |tx| async move { changes::finish(&tx, &ids, on_tape).await }).await?;
             }
         }
         Ok(())
@@ -133,6 +133,7 @@ async fn claim_page(tx: &Tx, lane: &Lane, node: &str, room: u64) -> Result<Vec<Q
     });
     let blobs: Vec<Id> = page.iter().map(|queued| queued.blob).collect();
     tape_queue::set_state(tx, lane.copy, &blobs, State::Writing(node)).await?;
+    lanes::note_use(tx, lane, &blobs).await?;
     Ok(page)
 }
 
