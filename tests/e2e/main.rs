@@ -9,6 +9,7 @@ mod cache;
 mod command_line;
 mod conditional_writes;
 mod copies;
+mod endpoints;
 pub mod harness;
 mod lifecycle;
 mod listings;

@@ -5,6 +5,7 @@
 
 mod library;
 mod root_key;
+mod s3;
 mod section;
 mod source;
 #[cfg(test)]
@@ -18,6 +19,7 @@ use std::time::Duration;
 
 pub use library::{LibraryConfig, LibraryKind, VirtualConfig};
 pub use root_key::{KeyOrigin, RootKey, RootKeyError};
+pub use s3::{S3Config, TlsConfig, WebhookConfig};
 use section::Section;
 pub use source::{ConfigError, Problem};
 use source::{Environment, Source};
@@ -38,6 +40,9 @@ pub struct Config {
     /// A PostgreSQL URL. Without one, the catalogue is SQLite in `data_dir`.
     pub database: Option<String>,
     pub node: String,
+    pub s3: S3Config,
+    pub tls: Option<TlsConfig>,
+    pub webhooks: Vec<WebhookConfig>,
     pub log: LogConfig,
     pub cache: CacheConfig,
     pub policy: PolicyConfig,
@@ -69,6 +74,9 @@ impl Config {
             admin_listen,
             database: top.checked("database", is_postgres, "must start with postgres://; leave it out for SQLite"),
             node: top.name("node").unwrap_or_else(host_name),
+            s3: S3Config::read(&top.table("s3")),
+            tls: TlsConfig::read(&top.table("tls")),
+            webhooks: WebhookConfig::read_all(top),
             log: LogConfig::read(&top.table("log")),
             cache: CacheConfig::read(&top.table("cache"), &data_dir),
             policy: PolicyConfig::read(&top.table("policy")),

@@ -7,7 +7,8 @@ use crate::cli::output;
 use crate::config::{Config, KeyOrigin, RootKey};
 
 pub fn print(config: &Config, key: &RootKey, origin: KeyOrigin) {
-    let endpoint = format!("http://{}", reachable(config.listen));
+    let scheme = if config.tls.is_some() { "https" } else { "http" };
+    let endpoint = format!("{scheme}://{}", reachable(config.listen));
     let key_file = RootKey::file(&config.data_dir).display().to_string();
     let (secret_note, secret) = match origin {
         KeyOrigin::Environment => ("from TAPEWELL_SECRET_KEY".to_owned(), "\"$TAPEWELL_SECRET_KEY\"".to_owned()),

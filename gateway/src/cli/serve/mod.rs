@@ -12,7 +12,7 @@ use super::lock::DataLock;
 use super::{Context, Failure, logging};
 use crate::config::{Config, RootKey};
 use crate::objects::Store;
-use crate::s3::server::{self, Limits};
+use crate::s3::server::{self, Limits, Security};
 use crate::{admin, s3};
 
 const LISTEN_QUEUE: u32 = 4096;
@@ -44,6 +44,7 @@ async fn serve(config: &Config) -> Result<(), Failure> {
     let (s3_listener, admin_listener) =
         (listen("listen", config.listen)?, listen("admin_listen", config.admin_listen)?);
     RootKey::find(&config.data_dir)?;
+    let (s3_security, admin_security) = Security::of_ports(config.tls.as_ref())?;
 
     let store = Store::open(config).await?;
     let admin_stopping = CancellationToken::new();
@@ -54,8 +55,9 @@ async fn serve(config: &Config) -> Result<(), Failure> {
         banner::print(config, &key, origin);
         let router = admin::router(config, store.clone(), auth.clone(), stopping.clone());
         let limits = Limits { connections: ADMIN_CONNECTIONS, ..Limits::default() };
-        let admin = tokio::spawn(server::serve(admin_listener, router, limits, admin_stopping.clone()));
-        server::serve(s3_listener, s3::Service::new(store.clone(), auth), Limits::default(), stopping.clone()).await;
+        let admin = tokio::spawn(server::serve(admin_listener, router, admin_security, limits, admin_stopping.clone()));
+        let service = s3::Service::new(store.clone(), auth);
+        server::serve(s3_listener, service, s3_security, Limits::from(&config.s3), stopping.clone()).await;
         Ok::<_, Failure>(admin)
     };
     let admin = serving.await;

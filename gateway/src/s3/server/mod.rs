@@ -6,8 +6,10 @@ mod interim;
 mod socket;
 #[cfg(test)]
 mod tests;
+mod tls;
 
 use std::convert::Infallible;
+use std::io;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
@@ -33,6 +35,9 @@ pub(super) use self::hold::HoldHeaders;
 use self::hold::Holding;
 use self::interim::Interim;
 use self::socket::Socket;
+pub use self::tls::{Tls, TlsError};
+use super::{Code, RequestId};
+use crate::config::{S3Config, TlsConfig};
 
 const MAX_HEADER_BYTES: usize = 64 << 10;
 const MAX_HEADERS: usize = 256;
@@ -62,10 +67,35 @@ impl Default for Limits {
     }
 }
 
+impl From<&S3Config> for Limits {
+    fn from(config: &S3Config) -> Self {
+        Self { connections: config.max_connections, idle: config.idle_timeout, ..Self::default() }
+    }
+}
+
+#[derive(Clone)]
+pub enum Security {
+    Plain,
+    Tls(Tls),
+    /// This machine's own commands may still speak plain HTTP.
+    TlsUnlessLocal(Tls),
+}
+
+impl Security {
+    /// That of the S3 port, and that of the admin port.
+    pub fn of_ports(config: Option<&TlsConfig>) -> Result<(Self, Self), TlsError> {
+        let Some(config) = config else { return Ok((Self::Plain, Self::Plain)) };
+        let tls = Tls::load(config)?;
+        Ok((Self::Tls(tls.clone()), if config.admin { Self::TlsUnlessLocal(tls) } else { Self::Plain }))
+    }
+}
+
 /// The client's end of the connection, found in the extensions of every request.
 #[derive(Debug, Clone, Copy)]
 pub struct Peer {
     pub address: SocketAddr,
+    /// Whether the connection is TLS.
+    pub secure: bool,
 }
 
 /// What [`serve`] can serve, such as an `axum::Router`.
@@ -83,7 +113,13 @@ impl<S> Handler for S where
 }
 
 /// Serves until `shutdown` is cancelled, and returns when every connection has closed.
-pub async fn serve(listener: TcpListener, handler: impl Handler, limits: Limits, shutdown: CancellationToken) {
+pub async fn serve(
+    listener: TcpListener,
+    handler: impl Handler,
+    security: Security,
+    limits: Limits,
+    shutdown: CancellationToken,
+) {
     let places = Arc::new(Semaphore::new(limits.connections));
     let mut connections = JoinSet::new();
     let accept = || async { (places.clone().acquire_owned().await, listener.accept().await) };
@@ -91,7 +127,8 @@ pub async fn serve(listener: TcpListener, handler: impl Handler, limits: Limits,
         while connections.try_join_next().is_some() {}
         match accepted {
             Ok((stream, address)) => {
-                let connection = open(stream, address, handler.clone(), limits, shutdown.child_token());
+                let connection =
+                    open(stream, address, handler.clone(), security.clone(), limits, shutdown.child_token());
                 connections.spawn(async move {
                     if let Err(error) = connection.await {
                         tracing::debug!(%address, ?error, "connection failed");
@@ -117,14 +154,42 @@ async fn open(
     stream: TcpStream,
     address: SocketAddr,
     handler: impl Handler,
+    security: Security,
     limits: Limits,
     shutdown: CancellationToken,
-) -> std::io::Result<()> {
+) -> io::Result<()> {
     stream.set_nodelay(true)?;
+    let is_local = address.ip().to_canonical().is_loopback() || address.ip() == stream.local_addr()?.ip();
     let mut socket = Socket::new(stream, limits.stalled);
-    let outcome = converse(&mut socket, Peer { address }, handler, limits, &shutdown).await;
+    let outcome = async {
+        let plain = Peer { address, secure: false };
+        let (Security::Tls(tls) | Security::TlsUnlessLocal(tls)) = &security else {
+            return converse(&mut socket, plain, handler, limits, &shutdown).await;
+        };
+        if in_time(socket.begins_with_tls(), limits, &shutdown).await? {
+            let stream = in_time(tls.acceptor().await.accept(&mut socket), limits, &shutdown).await?;
+            converse(stream, Peer { address, secure: true }, handler, limits, &shutdown).await
+        } else if is_local && matches!(security, Security::TlsUnlessLocal(_)) {
+            converse(&mut socket, plain, handler, limits, &shutdown).await
+        } else {
+            converse(&mut socket, plain, tower::service_fn(ask_for_tls), limits, &shutdown).await
+        }
+    };
+    let outcome = outcome.await;
     socket.close(&shutdown).await;
-    outcome.map_err(std::io::Error::other)
+    outcome
+}
+
+async fn in_time<T>(
+    step: impl Future<Output = io::Result<T>>,
+    limits: Limits,
+    shutdown: &CancellationToken,
+) -> io::Result<T> {
+    shutdown.run_until_cancelled(tokio::time::timeout(limits.idle, step)).await.ok_or(io::ErrorKind::Interrupted)??
+}
+
+async fn ask_for_tls(_: Request<Body>) -> Result<Response<Body>, Infallible> {
+    Ok(Code::InvalidRequest.because("This port needs TLS. Use https:// in the URL.").into_response(RequestId::next()))
 }
 
 /// Answers the requests on one stream of plain HTTP.
@@ -134,7 +199,7 @@ async fn converse(
     handler: impl Handler,
     limits: Limits,
     shutdown: &CancellationToken,
-) -> hyper::Result<()> {
+) -> io::Result<()> {
     let (stream, holder) = Holding::new(stream);
     let (stream, continuer) = Interim::new(stream);
     let service = hyper::service::service_fn(move |mut request: Request<Incoming>| {
@@ -158,10 +223,10 @@ async fn converse(
     builder.half_close(true);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
     if let Some(outcome) = shutdown.run_until_cancelled(connection.as_mut()).await {
-        return outcome;
+        return outcome.map_err(io::Error::other);
     }
     connection.as_mut().graceful_shutdown();
-    connection.await
+    connection.await.map_err(io::Error::other)
 }
 
 fn expects_continue(request: &Request<Incoming>) -> bool {

@@ -24,6 +24,14 @@ impl Socket {
         Self { stream, stall_limit, stalled: None }
     }
 
+    /// Waits for the client's first byte, and leaves it to be read.
+    pub async fn begins_with_tls(&self) -> io::Result<bool> {
+        const HANDSHAKE_RECORD: u8 = 22;
+        let mut first = [0];
+        self.stream.peek(&mut first).await?;
+        Ok(first == [HANDSHAKE_RECORD])
+    }
+
     /// Closing with data unread resets the connection, and a client that is still sending a refused body would see that
     /// in place of the error. So we say that we have finished, and discard what comes for a while.
     pub async fn close(mut self, shutdown: &CancellationToken) {

@@ -24,7 +24,11 @@ impl Server {
             .route("/endless", get(async move || Body::from_stream(endless())));
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let (address, shutdown) = (listener.local_addr().unwrap(), CancellationToken::new());
-        Self { address, task: tokio::spawn(serve(listener, router, limits, shutdown.clone())), shutdown }
+        Self {
+            address,
+            task: tokio::spawn(serve(listener, router, Security::Plain, limits, shutdown.clone())),
+            shutdown,
+        }
     }
 
     async fn send(&self, text: &str) -> TcpStream {
