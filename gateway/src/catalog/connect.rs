@@ -3,12 +3,16 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use sea_orm::sqlx::sqlite::{SqliteJournalMode, SqliteSynchronous};
+use sea_orm::sqlx::sqlite::SqliteJournalMode;
 use sea_orm::{ConnectOptions, Database, DatabaseConnection};
 use tapewell_migrations::{Migrator, MigratorTrait};
 
-use super::CatalogError;
+use super::{CatalogError, Db, sqlite};
 use crate::config::Config;
+
+const READERS: u32 = 4;
+const READER_CACHE_KIB: u32 = 8 << 10;
+const WRITER_CACHE_KIB: u32 = 24 << 10;
 
 #[derive(Clone)]
 pub(crate) enum Location {
@@ -24,26 +28,42 @@ impl Location {
         }
     }
 
-    pub(super) async fn connect(&self, connections: u32) -> Result<DatabaseConnection, CatalogError> {
+    /// Creates the database if it is SQLite, and brings its schema up to date.
+    pub(super) async fn migrate(&self) -> Result<(), CatalogError> {
+        let connection = self.pool(1).await?;
+        let migrated = migrate(&connection).await;
+        connection.close().await?;
+        migrated
+    }
+
+    /// Blocks, so it is for the writer's thread.
+    pub(super) async fn connect_writer(&self) -> Result<Db, CatalogError> {
+        match self {
+            Self::Sqlite(path) => Ok(Db::sqlite_writer(sqlite::Connection::open(path, WRITER_CACHE_KIB)?)),
+            Self::Postgres(_) => Ok(Db::postgres(self.pool(1).await?)),
+        }
+    }
+
+    pub(super) async fn connect_readers(&self) -> Result<Db, CatalogError> {
+        match self.clone() {
+            Self::Sqlite(path) => {
+                let opened =
+                    tokio::task::spawn_blocking(move || sqlite::Readers::open(&path, READERS, READER_CACHE_KIB));
+                Ok(Db::sqlite_readers(opened.await.unwrap_or(Err(CatalogError::Closed))?))
+            }
+            Self::Postgres(_) => Ok(Db::postgres(self.pool(READERS).await?)),
+        }
+    }
+
+    async fn pool(&self, connections: u32) -> Result<DatabaseConnection, CatalogError> {
         let mut options = match self {
             Self::Postgres(url) => ConnectOptions::new(url),
             Self::Sqlite(path) => {
                 let path = path.clone();
                 // The path is set apart from the URL so that no character in it can be read as syntax.
                 let mut options = ConnectOptions::new("sqlite:catalog");
-                options.test_before_acquire(false).idle_timeout(None).max_lifetime(None);
                 options.map_sqlx_sqlite_opts(move |sqlite| {
-                    sqlite
-                        .filename(&path)
-                        .create_if_missing(true)
-                        .journal_mode(SqliteJournalMode::Wal)
-                        // Anything less can lose a committed transaction at power loss.
-                        .synchronous(SqliteSynchronous::Full)
-                        .busy_timeout(Duration::from_secs(30))
-                        .statement_cache_capacity(256)
-                        .pragma("cache_size", "-8192")
-                        .pragma("journal_size_limit", "67108864")
-                        .pragma("temp_store", "memory")
+                    sqlite.filename(&path).create_if_missing(true).journal_mode(SqliteJournalMode::Wal)
                 });
                 options
             }
@@ -53,7 +73,7 @@ impl Location {
     }
 }
 
-pub(super) async fn migrate(connection: &DatabaseConnection) -> Result<(), CatalogError> {
+async fn migrate(connection: &DatabaseConnection) -> Result<(), CatalogError> {
     let known = Migrator::migrations();
     let applied = Migrator::get_migration_models(connection).await?;
     if applied.iter().any(|applied| known.iter().all(|known| known.name() != applied.version)) {

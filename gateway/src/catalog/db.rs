@@ -1,39 +1,93 @@
-use sea_orm::{ConnectionTrait, DatabaseConnection, DatabaseTransaction, QueryResult, Statement, Value};
+use std::sync::Arc;
 
-use super::CatalogError;
-use super::row::Row;
+use parking_lot::Mutex;
+use sea_orm::{
+    ConnectionTrait, DatabaseConnection, DatabaseTransaction, DbBackend, Statement, TransactionTrait, Value,
+};
+
+use super::row::{Record, Row};
+use super::{CatalogError, sqlite};
 
 const ROWS_PER_INSERT: usize = 64;
 
-/// Somewhere to run SQL: the readers' pool, or the transaction behind a [`super::Tx`].
-pub(crate) enum Db {
-    Pool(DatabaseConnection),
-    Transaction(DatabaseTransaction),
+/// Somewhere to run SQL: the readers' connections, or the transaction behind a [`super::Tx`].
+pub(crate) struct Db(Backend);
+
+enum Backend {
+    Postgres(DatabaseConnection),
+    PostgresTransaction(DatabaseTransaction),
+    SqliteReaders(sqlite::Readers),
+    /// Blocks, so only the writer's thread has one.
+    SqliteWriter {
+        connection: Arc<Mutex<sqlite::Connection>>,
+        in_transaction: bool,
+    },
 }
 
-macro_rules! on_connection {
-    ($db:expr, $connection:ident => $action:expr) => {
-        match $db {
-            Db::Pool($connection) => $action,
-            Db::Transaction($connection) => $action,
-        }
-    };
+pub(super) struct Outcome {
+    pub(super) records: Vec<Record>,
+    pub(super) changed: u64,
+}
+
+#[derive(Clone, Copy)]
+enum Wanted {
+    Records,
+    Changed,
 }
 
 impl Db {
+    pub(super) fn postgres(pool: DatabaseConnection) -> Self {
+        Self(Backend::Postgres(pool))
+    }
+
+    pub(super) fn sqlite_readers(readers: sqlite::Readers) -> Self {
+        Self(Backend::SqliteReaders(readers))
+    }
+
+    pub(super) fn sqlite_writer(connection: sqlite::Connection) -> Self {
+        Self(Backend::SqliteWriter { connection: Arc::new(Mutex::new(connection)), in_transaction: false })
+    }
+
+    /// Begins a transaction on the writer's connection. If it is not committed, the connection must be closed.
+    pub(super) async fn begin(&self) -> Result<Self, CatalogError> {
+        match &self.0 {
+            Backend::Postgres(pool) => Ok(Self(Backend::PostgresTransaction(pool.begin().await?))),
+            Backend::SqliteWriter { connection, .. } => {
+                connection.lock().run("BEGIN IMMEDIATE", &[])?;
+                Ok(Self(Backend::SqliteWriter { connection: Arc::clone(connection), in_transaction: true }))
+            }
+            Backend::PostgresTransaction(_) | Backend::SqliteReaders(_) => Err(CatalogError::Closed),
+        }
+    }
+
+    pub(super) async fn commit(self) -> Result<(), CatalogError> {
+        match self.0 {
+            Backend::PostgresTransaction(transaction) => Ok(transaction.commit().await?),
+            _ => self.script("COMMIT").await,
+        }
+    }
+
+    /// SQLite's writer closes when it is dropped.
+    pub(super) async fn close(&self) {
+        match &self.0 {
+            Backend::Postgres(pool) => drop(pool.close_by_ref().await),
+            Backend::SqliteReaders(readers) => readers.close().await,
+            Backend::PostgresTransaction(_) | Backend::SqliteWriter { .. } => {}
+        }
+    }
+
     /// Returns the number of rows changed.
     pub(super) async fn execute(&self, sql: &str, arguments: Vec<Value>) -> Result<u64, CatalogError> {
-        let statement = self.statement(sql, arguments);
-        Ok(on_connection!(self, connection => connection.execute_raw(statement).await)?.rows_affected())
+        Ok(self.run(sql, arguments, Wanted::Changed).await?.changed)
     }
 
     pub(super) async fn all<T: Row>(&self, sql: &str, arguments: Vec<Value>) -> Result<Vec<T>, CatalogError> {
-        self.rows(sql, arguments).await?.iter().map(T::read).collect()
+        self.run(sql, arguments, Wanted::Records).await?.records.iter().map(T::read).collect()
     }
 
     /// The first row, if there is one. The statement must bound its own result.
     pub(super) async fn first<T: Row>(&self, sql: &str, arguments: Vec<Value>) -> Result<Option<T>, CatalogError> {
-        self.rows(sql, arguments).await?.first().map(T::read).transpose()
+        self.run(sql, arguments, Wanted::Records).await?.records.first().map(T::read).transpose()
     }
 
     /// The row of a statement that always gives one.
@@ -57,19 +111,47 @@ impl Db {
         Ok(())
     }
 
-    /// Runs statements that take no arguments.
+    /// Runs statements that take no arguments, separated by semicolons.
     pub(super) async fn script(&self, sql: &str) -> Result<(), CatalogError> {
-        on_connection!(self, connection => connection.execute_unprepared(sql).await)?;
+        match &self.0 {
+            Backend::Postgres(pool) => pool.execute_unprepared(sql).await.map(drop)?,
+            Backend::PostgresTransaction(transaction) => transaction.execute_unprepared(sql).await.map(drop)?,
+            Backend::SqliteReaders(_) | Backend::SqliteWriter { .. } => {
+                for statement in sql.split(';') {
+                    self.execute(statement, Vec::new()).await?;
+                }
+            }
+        }
         Ok(())
     }
 
-    async fn rows(&self, sql: &str, arguments: Vec<Value>) -> Result<Vec<QueryResult>, CatalogError> {
-        let statement = self.statement(sql, arguments);
-        Ok(on_connection!(self, connection => connection.query_all_raw(statement).await)?)
+    async fn run(&self, sql: &str, arguments: Vec<Value>, wanted: Wanted) -> Result<Outcome, CatalogError> {
+        match &self.0 {
+            Backend::Postgres(pool) => Box::pin(run_on_postgres(pool, sql, arguments, wanted)).await,
+            Backend::PostgresTransaction(transaction) => {
+                Box::pin(run_on_postgres(transaction, sql, arguments, wanted)).await
+            }
+            Backend::SqliteReaders(readers) => readers.run(sql, arguments).await,
+            Backend::SqliteWriter { connection, in_transaction: true } => {
+                connection.lock().run_in_transaction(sql, &arguments)
+            }
+            Backend::SqliteWriter { connection, in_transaction: false } => connection.lock().run(sql, &arguments),
+        }
     }
+}
 
-    fn statement(&self, sql: &str, arguments: Vec<Value>) -> Statement {
-        let backend = on_connection!(self, connection => connection.get_database_backend());
-        Statement::from_sql_and_values(backend, sql, arguments)
-    }
+async fn run_on_postgres(
+    on: &impl ConnectionTrait,
+    sql: &str,
+    arguments: Vec<Value>,
+    wanted: Wanted,
+) -> Result<Outcome, CatalogError> {
+    let statement = Statement::from_sql_and_values(DbBackend::Postgres, sql, arguments);
+    Ok(match wanted {
+        Wanted::Changed => Outcome { records: Vec::new(), changed: on.execute_raw(statement).await?.rows_affected() },
+        Wanted::Records => Outcome {
+            records: on.query_all_raw(statement).await?.into_iter().map(Record::Postgres).collect(),
+            changed: 0,
+        },
+    })
 }

@@ -1,9 +1,12 @@
 use sea_orm::DbErr;
 
 #[derive(Debug, Clone, thiserror::Error)]
+#[non_exhaustive]
 pub enum CatalogError {
     #[error("the catalogue's database failed: {0}")]
     Database(#[from] DbErr),
+    #[error("the catalogue's database failed: {0}")]
+    Sqlite(String),
     #[error("the catalogue holds a value that cannot be read: {0}")]
     Corrupt(String),
     #[error("the catalogue was written by a newer release of Tapewell; run that release or a later one")]
@@ -21,5 +24,11 @@ impl CatalogError {
 impl From<serde_json::Error> for CatalogError {
     fn from(error: serde_json::Error) -> Self {
         Self::corrupt(error)
+    }
+}
+
+impl From<rusqlite::Error> for CatalogError {
+    fn from(error: rusqlite::Error) -> Self {
+        Self::Sqlite(error.to_string())
     }
 }

@@ -16,6 +16,7 @@ pub(crate) mod listing;
 pub(crate) mod policies;
 pub(crate) mod restores;
 mod row;
+mod sqlite;
 pub(crate) mod stubs;
 pub(crate) mod tape_extents;
 pub(crate) mod tape_queue;
@@ -28,7 +29,6 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
-use tokio::task::JoinHandle;
 use uuid::Uuid;
 
 pub(crate) use connect::Location;
@@ -37,8 +37,6 @@ pub use error::CatalogError;
 use row::args;
 pub(crate) use writer::Tx;
 use writer::{Message, Write};
-
-const READ_CONNECTIONS: u32 = 4;
 
 #[derive(Clone)]
 pub(crate) struct Catalog(Arc<Inner>);
@@ -49,25 +47,27 @@ struct Inner {
     readers: Db,
     /// Bounded by its senders: each waits for its answer, or sends once for a file that it had open.
     writes: mpsc::UnboundedSender<Message>,
-    writer: Mutex<Option<JoinHandle<()>>>,
+    /// Closes when the writer has ended.
+    writer: Mutex<Option<oneshot::Receiver<()>>>,
 }
 
 impl Catalog {
     /// Opens the catalogue, creating or migrating it as needed. A new one gets `site`, or else a random identity.
     pub(crate) async fn open(location: Location, site: Option<Uuid>) -> Result<Self, CatalogError> {
-        let connection = location.connect(1).await?;
-        connect::migrate(&connection).await?;
-        let setup = Db::Pool(connection.clone());
+        location.migrate().await?;
+        let (readers, shared) = (location.connect_readers().await?, matches!(location, Location::Postgres(_)));
         let create =
             "INSERT INTO site (singleton, uuid, last_id, flush_mark) VALUES (1, $1, 0, 0) ON CONFLICT DO NOTHING";
-        setup.execute(create, args![site.unwrap_or_else(Uuid::new_v4)]).await?;
-        let site = setup.one("SELECT uuid FROM site", args![]).await?;
+        readers.execute(create, args![site.unwrap_or_else(Uuid::new_v4)]).await?;
+        let site = readers.one("SELECT uuid FROM site", args![]).await?;
 
-        let readers = Db::Pool(location.connect(READ_CONNECTIONS).await?);
-        let shared = matches!(location, Location::Postgres(_));
-        let (writes, queue) = mpsc::unbounded_channel();
-        let writer = Mutex::new(Some(tokio::spawn(writer::run(location, connection, queue))));
-        Ok(Self(Arc::new(Inner { site, shared, readers, writes, writer })))
+        let ((writes, queue), (running, ended)) = (mpsc::unbounded_channel(), oneshot::channel());
+        let runtime = tokio::runtime::Handle::current();
+        sqlite::spawn("catalog-write", move || {
+            runtime.block_on(writer::run(location, queue));
+            drop(running);
+        })?;
+        Ok(Self(Arc::new(Inner { site, shared, readers, writes, writer: Mutex::new(Some(ended)) })))
     }
 
     /// Names this site's directory on every volume.
@@ -111,9 +111,7 @@ impl Catalog {
         if let Some(writer) = writer {
             writer.await.ok();
         }
-        if let Db::Pool(readers) = &self.0.readers {
-            readers.close_by_ref().await.ok();
-        }
+        self.0.readers.close().await;
     }
 }
 

@@ -1,9 +1,16 @@
 //! Rust values to and from SQL values. Every integer column is a BIGINT.
 
+use rusqlite::types::{FromSql, Value as Cell};
 use sea_orm::{QueryResult, Value};
 
 use super::CatalogError;
 use crate::model::{Id, Time};
+
+/// A result row, as its database gave it.
+pub(crate) enum Record {
+    Postgres(QueryResult),
+    Sqlite(Vec<Cell>),
+}
 
 /// A value that can be bound to a statement.
 pub(crate) trait Argument {
@@ -14,16 +21,16 @@ pub(crate) trait Argument {
 
 /// A value that one column can hold.
 pub(crate) trait Column: Sized {
-    fn nullable(row: &QueryResult, index: usize) -> Result<Option<Self>, CatalogError>;
+    fn nullable(row: &Record, index: usize) -> Result<Option<Self>, CatalogError>;
 
-    fn get(row: &QueryResult, index: usize) -> Result<Self, CatalogError> {
+    fn get(row: &Record, index: usize) -> Result<Self, CatalogError> {
         Self::nullable(row, index)?.ok_or_else(|| CatalogError::corrupt(format!("column {index} is NULL")))
     }
 }
 
 /// A whole result row, read by position: a single column, a tuple, or a struct declared with [`row!`].
 pub(crate) trait Row: Sized {
-    fn read(row: &QueryResult) -> Result<Self, CatalogError>;
+    fn read(row: &Record) -> Result<Self, CatalogError>;
 }
 
 /// The arguments of a statement, for `$1`, `$2` and so on.
@@ -39,7 +46,7 @@ macro_rules! row {
         $(#[$meta])* $visibility struct $name { $($(#[$field_meta])* $field_visibility $field: $kind,)* }
 
         impl $crate::catalog::row::Row for $name {
-            fn read(row: &sea_orm::QueryResult) -> Result<Self, $crate::catalog::CatalogError> {
+            fn read(row: &$crate::catalog::row::Record) -> Result<Self, $crate::catalog::CatalogError> {
                 let mut cursor = $crate::catalog::row::Cursor::new(row);
                 Ok(Self { $($field: cursor.column()?,)* })
             }
@@ -61,7 +68,7 @@ macro_rules! stored_as_text {
         }
 
         impl $crate::catalog::row::Column for $name {
-            fn nullable(row: &sea_orm::QueryResult, index: usize) -> Result<Option<Self>, $crate::catalog::CatalogError> {
+            fn nullable(row: &$crate::catalog::row::Record, index: usize) -> Result<Option<Self>, $crate::catalog::CatalogError> {
                 let text = <String as $crate::catalog::row::Column>::nullable(row, index)?;
                 text.map(|text| text.parse().map_err($crate::catalog::CatalogError::corrupt)).transpose()
             }
@@ -74,7 +81,7 @@ macro_rules! stored_as_json {
     ($name:ty) => {
         impl $crate::catalog::row::Column for $name {
             fn nullable(
-                row: &sea_orm::QueryResult,
+                row: &$crate::catalog::row::Record,
                 index: usize,
             ) -> Result<Option<Self>, $crate::catalog::CatalogError> {
                 let text = <String as $crate::catalog::row::Column>::nullable(row, index)?;
@@ -94,12 +101,12 @@ pub(crate) fn id_list(ids: &[Id]) -> String {
 }
 
 pub(crate) struct Cursor<'a> {
-    row: &'a QueryResult,
+    row: &'a Record,
     index: usize,
 }
 
 impl<'a> Cursor<'a> {
-    pub(crate) fn new(row: &'a QueryResult) -> Self {
+    pub(crate) fn new(row: &'a Record) -> Self {
         Self { row, index: 0 }
     }
 
@@ -128,8 +135,14 @@ native!(i64 => BigInt, bool => Bool, String => String, str => String, Vec<u8> =>
 macro_rules! native_columns {
     ($($name:ty),*) => {$(
         impl Column for $name {
-            fn nullable(row: &QueryResult, index: usize) -> Result<Option<Self>, CatalogError> {
-                Ok(row.try_get_by_index(index)?)
+            fn nullable(row: &Record, index: usize) -> Result<Option<Self>, CatalogError> {
+                match row {
+                    Record::Postgres(row) => Ok(row.try_get_by_index(index)?),
+                    Record::Sqlite(cells) => {
+                        let cell = cells.get(index).ok_or_else(|| CatalogError::corrupt(format!("no column {index}")))?;
+                        FromSql::column_result(cell.into()).map_err(CatalogError::corrupt)
+                    }
+                }
             }
         }
     )*};
@@ -150,7 +163,7 @@ macro_rules! stored_as_integer {
         }
 
         impl Column for $name {
-            fn nullable(row: &QueryResult, index: usize) -> Result<Option<Self>, CatalogError> {
+            fn nullable(row: &Record, index: usize) -> Result<Option<Self>, CatalogError> {
                 i64::nullable(row, index)?.map($from).transpose()
             }
         }
@@ -195,13 +208,13 @@ impl<T: Argument> Argument for Option<T> {
 }
 
 impl<T: Column> Column for Option<T> {
-    fn nullable(row: &QueryResult, index: usize) -> Result<Option<Self>, CatalogError> {
+    fn nullable(row: &Record, index: usize) -> Result<Option<Self>, CatalogError> {
         T::nullable(row, index).map(Some)
     }
 }
 
 impl<T: Column> Row for T {
-    fn read(row: &QueryResult) -> Result<Self, CatalogError> {
+    fn read(row: &Record) -> Result<Self, CatalogError> {
         T::get(row, 0)
     }
 }
@@ -209,7 +222,7 @@ impl<T: Column> Row for T {
 macro_rules! tuple_rows {
     ($(($($name:ident),*))*) => {$(
         impl<$($name: Column),*> Row for ($($name,)*) {
-            fn read(row: &QueryResult) -> Result<Self, CatalogError> {
+            fn read(row: &Record) -> Result<Self, CatalogError> {
                 let mut cursor = Cursor::new(row);
                 Ok(($(cursor.column::<$name>()?,)*))
             }

@@ -3,9 +3,7 @@
 use std::collections::HashMap;
 use std::sync::LazyLock;
 
-use sea_orm::QueryResult;
-
-use super::row::{Cursor, Row, args, id_list, stored_as_json};
+use super::row::{Cursor, Record, Row, args, id_list, stored_as_json};
 use super::{CatalogError, Db, Tx};
 use crate::model::{Attributes, Bucket, Id, NULL_VERSION, Object, Part, Time, Version};
 
@@ -55,7 +53,7 @@ impl Entry {
 }
 
 impl Row for Entry {
-    fn read(row: &QueryResult) -> Result<Self, CatalogError> {
+    fn read(row: &Record) -> Result<Self, CatalogError> {
         Self::read_from(Cursor::new(row))?.ok_or_else(|| CatalogError::corrupt("a version has no id"))
     }
 }
@@ -68,7 +66,7 @@ pub(crate) struct Located {
 }
 
 impl Row for Located {
-    fn read(row: &QueryResult) -> Result<Self, CatalogError> {
+    fn read(row: &Record) -> Result<Self, CatalogError> {
         let mut row = Cursor::new(row);
         Ok(Self { bucket: row.column()?, entry: Entry::read_from(row)? })
     }

@@ -9,7 +9,6 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
-use sea_orm::{DatabaseConnection, TransactionTrait};
 use tokio::sync::mpsc;
 
 use super::counters::{self, Counter};
@@ -76,8 +75,9 @@ pub(super) enum Message {
     Stop,
 }
 
-pub(super) async fn run(location: Location, first: DatabaseConnection, mut queue: mpsc::UnboundedReceiver<Message>) {
-    let mut connection = Some(first);
+/// Blocks, so it has a thread of its own.
+pub(super) async fn run(location: Location, mut queue: mpsc::UnboundedReceiver<Message>) {
+    let mut connection = None;
     let mut messages = Vec::new();
     let mut last_id = Id::default();
     while queue.recv_many(&mut messages, WRITES_PER_COMMIT).await > 0 {
@@ -104,25 +104,23 @@ pub(super) async fn run(location: Location, first: DatabaseConnection, mut queue
     close(connection).await;
 }
 
-async fn close(connection: Option<DatabaseConnection>) {
-    if let Some(connection) = connection
-        && let Err(error) = connection.close().await
-    {
-        tracing::warn!(%error, "closing the catalogue failed");
+async fn close(connection: Option<Db>) {
+    if let Some(connection) = connection {
+        connection.close().await;
     }
 }
 
 async fn commit(
     location: &Location,
-    connection: &mut Option<DatabaseConnection>,
+    connection: &mut Option<Db>,
     last_id: &mut Id,
     writes: &mut [Box<dyn Write>],
 ) -> Result<(), CatalogError> {
     let connection = match connection {
         Some(connection) => connection,
-        None => connection.insert(location.connect(1).await?),
+        None => connection.insert(location.connect_writer().await?),
     };
-    let db = Db::Transaction(connection.begin().await?);
+    let db = connection.begin().await?;
     let first_id: Id = db.one("UPDATE site SET last_id = last_id RETURNING last_id", args![]).await?;
     // The ids of a transaction that failed are not handed out again either.
     let ledger = Mutex::new(Ledger { last_id: first_id.max(*last_id), counted: BTreeMap::new() });
@@ -150,8 +148,5 @@ async fn commit(
     if ledger.last_id != first_id {
         db.execute("UPDATE site SET last_id = $1", args![ledger.last_id]).await?;
     }
-    if let Db::Transaction(transaction) = db {
-        transaction.commit().await?;
-    }
-    Ok(())
+    db.commit().await
 }
