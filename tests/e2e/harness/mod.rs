@@ -3,6 +3,7 @@
 mod clients;
 mod command;
 mod port;
+mod postgres;
 mod raw;
 mod site;
 mod tape;
@@ -12,6 +13,7 @@ use std::time::{Duration, Instant};
 pub use clients::{error_code, http_client, status_of};
 pub use command::{Outcome, run, tapewell};
 pub use port::Port;
+pub use postgres::{Database, Postgres, on_postgres, skipped_without_postgres};
 use rand::{Rng, SeedableRng};
 pub use raw::{RawRequest, Reply};
 pub use site::Site;

@@ -7,7 +7,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 use tokio::process::{Child, Command};
 
-use super::{ACCESS_KEY, DEADLINE, Outcome, Port, SECRET_KEY, http_client, run, tapewell, wait_until};
+use super::{ACCESS_KEY, DEADLINE, Database, Outcome, Port, SECRET_KEY, http_client, run, tapewell, wait_until};
 
 /// A directory with a configuration file, and at most one server running on it.
 pub struct Site {
@@ -16,6 +16,7 @@ pub struct Site {
     admin_port: Port,
     variables: Vec<(String, String)>,
     server: Option<Child>,
+    database: Option<Database>,
 }
 
 impl Site {
@@ -27,8 +28,18 @@ impl Site {
     }
 
     pub fn stopped(config: &str) -> Self {
+        let mut site = Self::on_sqlite(config);
+        site.database = Database::fresh();
+        if let Some(url) = site.database.as_ref().map(Database::url) {
+            site.set_variable("TAPEWELL_DATABASE", &url);
+        }
+        site
+    }
+
+    /// A stopped site that gets no database from the harness, whichever the other tests run on.
+    pub fn on_sqlite(config: &str) -> Self {
         let (directory, s3_port, admin_port) = (TempDir::new().unwrap(), Port::claim(), Port::claim());
-        let mut site = Self { directory, s3_port, admin_port, variables: Vec::new(), server: None };
+        let mut site = Self { directory, s3_port, admin_port, variables: Vec::new(), server: None, database: None };
         site.set_variable("TAPEWELL_ACCESS_KEY", ACCESS_KEY);
         site.set_variable("TAPEWELL_SECRET_KEY", SECRET_KEY);
         site.configure(config);
@@ -59,6 +70,14 @@ impl Site {
     /// Has `cache` and `library` in it.
     pub fn data_dir(&self) -> PathBuf {
         self.path().join("tapewell-data")
+    }
+
+    /// Destroys the catalogue of a stopped site, on either database.
+    pub fn lose_catalog(&self) {
+        self.database.iter().for_each(Database::empty);
+        for suffix in ["", "-wal", "-shm"] {
+            fs::remove_file(self.data_dir().join(format!("catalog.sqlite{suffix}"))).ok();
+        }
     }
 
     pub fn address(&self) -> SocketAddr {
