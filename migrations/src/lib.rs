@@ -21,6 +21,7 @@ impl MigratorTrait for Migrator {
         scripts![
             "m0001_content", //
             "m0002_names",
+            "m0010_access",
         ]
     }
 }

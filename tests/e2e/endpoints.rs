@@ -2,6 +2,8 @@
 
 use aws_smithy_http_client::tls::rustls_provider::CryptoMode;
 use aws_smithy_http_client::tls::{Provider, TlsContext, TrustStore};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use hmac::{Hmac, KeyInit, Mac};
 
 use crate::harness::{ACCESS_KEY, SECRET_KEY, Site, data, wait_until};
 
@@ -46,11 +48,58 @@ async fn tls_is_served_and_a_renewed_certificate_is_taken_up() {
 }
 
 #[tokio::test]
+async fn a_host_below_a_domain_names_the_bucket() {
+    let site = Site::running("[s3]\ndomains = ['s3.example']").await;
+    let hosted = |method, path| site.raw(method, path).header("host", "vault.s3.example:9000");
+    assert_eq!(hosted("PUT", "/").status().await, 200);
+    assert_eq!(hosted("PUT", "//a/b").body("hello").status().await, 200);
+    assert_eq!(site.get("vault", "/a/b").await, b"hello");
+    assert!(site.raw("GET", "/vault").header("host", "s3.example").send().await.text().contains("<Key>/a/b</Key>"));
+}
+
+#[tokio::test]
+async fn signature_version_2_works_only_when_switched_on() {
+    let mut site = Site::running("").await;
+    site.create_bucket("vault").await;
+    let sign = |text: String| {
+        let mac = Hmac::<sha1::Sha1>::new_from_slice(SECRET_KEY.as_bytes()).unwrap().chain_update(text);
+        BASE64_STANDARD.encode(mac.finalize().into_bytes())
+    };
+    let put = |site: &Site, target: &str, meta: &str| {
+        let date = jiff::Timestamp::now().strftime("%a, %d %b %Y %T GMT").to_string();
+        let signature = sign(format!("PUT\n\ntext/plain\n{date}\nx-amz-meta-a:1\n/vault/key"));
+        let request = site.raw("PUT", target).anonymous().header("date", &date).header("content-type", "text/plain");
+        request
+            .header("x-amz-meta-a", meta)
+            .header("authorization", &format!("AWS {ACCESS_KEY}:{signature}"))
+            .body("hi")
+    };
+    let get = |site: &Site, expires: u64| {
+        let signature = sign(format!("GET\n\n\n{expires}\n/vault/key")).replace('+', "%2B");
+        site.raw("GET", &format!("/vault/key?AWSAccessKeyId={ACCESS_KEY}&Expires={expires}&Signature={signature}"))
+            .anonymous()
+    };
+    assert_eq!(put(&site, "/vault/key", "1").send().await.error(), (400, "InvalidRequest"));
+    assert_eq!(get(&site, 9_000_000_000).send().await.error(), (400, "InvalidRequest"));
+
+    site.configure("[s3]\nsignature_v2 = true");
+    site.restart().await;
+    assert_eq!(put(&site, "/vault/key", "1").status().await, 200);
+    assert_eq!(get(&site, 9_000_000_000).send().await.text(), "hi");
+    assert_eq!(get(&site, 1).send().await.error(), (403, "AccessDenied"));
+    for (target, meta) in
+        [("/vault/key", "2"), ("/vault/key?legal-hold", "1"), ("/vault/key?x-amz-acl=public-read", "1")]
+    {
+        assert_eq!(put(&site, target, meta).send().await.error(), (403, "SignatureDoesNotMatch"));
+    }
+}
+
+#[tokio::test]
 async fn an_upload_that_stalls_is_timed_out_and_stores_nothing() {
     let site = Site::running("[s3]\nidle_timeout = '3s'").await;
     site.create_bucket("vault").await;
     let stalled =
         site.raw("PUT", "/vault/key").payload_hash("UNSIGNED-PAYLOAD").header("content-length", "9").body("half");
     assert_eq!(stalled.send().await.error(), (400, "RequestTimeout"));
-    assert_eq!(site.raw("GET", "/vault/key").send().await.status, 404);
+    assert_eq!(site.raw("GET", "/vault/key").status().await, 404);
 }

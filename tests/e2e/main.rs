@@ -2,8 +2,10 @@
 
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
+mod access;
 mod admin;
 mod archive_classes;
+mod browsers;
 mod buckets;
 mod cache;
 mod command_line;
@@ -11,11 +13,13 @@ mod conditional_writes;
 mod copies;
 mod endpoints;
 pub mod harness;
+mod keys;
 mod lifecycle;
 mod listings;
 mod ltfs;
 mod main_job;
 mod multipart;
+mod notifications;
 mod object_lock;
 mod objects;
 mod payloads;

@@ -4,8 +4,9 @@ use std::time::{Duration, SystemTime};
 
 use aws_sdk_s3::config::Region;
 use aws_sdk_s3::presigning::PresigningConfig;
+use tokio::io::AsyncWriteExt;
 
-use crate::harness::{ACCESS_KEY, SECRET_KEY, Site, http_client};
+use crate::harness::{ACCESS_KEY, Reply, SECRET_KEY, Site, http_client, wait_until};
 
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -64,8 +65,23 @@ async fn a_refusal_can_be_traced_and_is_counted() {
     let reply = site.raw("GET", "/vault/key?X-Amz-Signature=not-for-the-log").anonymous().send().await;
     let id = reply.header("x-amz-request-id").unwrap();
     assert!(reply.text().contains(&format!("<RequestId>{id}</RequestId>")));
-    crate::harness::wait_until("the log line", async || site.log().contains(id)).await;
+    wait_until("the log line", async || site.log().contains(id)).await;
     assert!(!site.log().contains("not-for-the-log"));
     assert_eq!(site.metric("tapewell_s3_errors_total").await, 1.0);
     assert_eq!(site.metric("tapewell_s3_requests_total").await, 1.0);
+}
+
+#[tokio::test]
+async fn text_beyond_ascii_arrives_from_a_parameter_or_an_old_header() {
+    let site = Site::running("").await;
+    site.create_bucket("vault").await;
+    assert_eq!(site.raw("PUT", "/vault/new?x-amz-meta-name=%C3%A9").status().await, 200);
+    assert_eq!(site.raw("HEAD", "/vault/new").send().await.header("x-amz-meta-name"), Some("é"));
+
+    let head = site.raw("PUT", "/vault/old").unsigned_header("content-disposition", "é").head();
+    let latin_1: Vec<u8> = head.chars().map(|character| u8::try_from(character).unwrap()).collect();
+    let mut stream = tokio::net::TcpStream::connect(site.address()).await.unwrap();
+    stream.write_all(&latin_1).await.unwrap();
+    assert_eq!(Reply::read(stream).await.status, 200);
+    assert_eq!(site.raw("HEAD", "/vault/old").send().await.header("content-disposition"), Some("é"));
 }

@@ -7,6 +7,7 @@ pub mod audit;
 mod error;
 mod guard;
 mod jobs;
+pub(crate) mod keys;
 mod monitoring;
 mod restore;
 
@@ -48,6 +49,8 @@ fn api() -> Router<Arc<Shared>> {
         .route("/evict", post(archive::evict))
         .route("/restore", post(restore::start))
         .route("/cartridges", get(archive::cartridges))
+        .route("/keys", get(keys::list).post(keys::create))
+        .route("/keys/{access_key}", axum::routing::delete(keys::revoke))
         .route("/jobs", get(jobs::list))
         .route("/jobs/{id}", get(jobs::show))
         .route("/audit", get(audit::list))

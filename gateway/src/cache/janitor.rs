@@ -44,7 +44,7 @@ impl Cache {
         while !restores::expired(self.0.catalog.read(), now, 1).await?.is_empty() {
             let forget = self.0.catalog.write(move |tx| async move {
                 for version in restores::expired(&tx, now, PAGE).await? {
-                    restores::forget(&tx, version).await?;
+                    restores::expire(&tx, version).await?;
                 }
                 Ok::<_, CatalogError>(())
             });

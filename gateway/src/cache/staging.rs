@@ -100,12 +100,17 @@ impl Staging {
     }
 
     /// Returns once the data would survive power loss.
-    pub(crate) async fn finish(mut self) -> Result<Staged, CacheError> {
+    pub(crate) async fn finish(self) -> Result<Staged, CacheError> {
         if self.received != self.announced {
             return Err(self.wrong_length());
         }
+        self.finish_short().await
+    }
+
+    /// Like [`Self::finish`], where the announced size was only an upper bound.
+    pub(crate) async fn finish_short(mut self) -> Result<Staged, CacheError> {
         let (mut written, data) = (self.finish_writing().await?, self.gathered.take());
-        let place = match self.slot {
+        let place = match self.slot.filter(|_| self.received > 0) {
             None => None,
             Some(slot) if self.cache.is_small(self.announced) => {
                 written.sum(&data);

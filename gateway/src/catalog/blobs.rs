@@ -2,8 +2,8 @@
 
 use super::counters::Counter;
 use super::row::{args, id_list};
-use super::{CatalogError, Db, Tx, cache_extents, cache_files, stubs, tape_extents, tape_queue};
-use crate::model::{Id, Piece, Time};
+use super::{CatalogError, Db, Tx, cache_extents, cache_files, events, stubs, tape_extents, tape_queue};
+use crate::model::{EventKind, Id, Piece, Time};
 
 /// Creates a blob that only the cache has, with one reference, which is the caller's.
 pub(crate) async fn create(tx: &Tx, size: u64) -> Result<Id, CatalogError> {
@@ -60,10 +60,12 @@ pub(crate) async fn release(tx: &Tx, blob: Id) -> Result<(), CatalogError> {
 pub(super) async fn mark_archived(tx: &Tx, blobs: &[Id]) -> Result<(), CatalogError> {
     let sql = format!(
         "UPDATE blobs SET archived = TRUE WHERE id IN ({}) AND NOT archived
-         AND NOT EXISTS (SELECT 1 FROM tape_queue WHERE blob_id = blobs.id) RETURNING size",
+         AND NOT EXISTS (SELECT 1 FROM tape_queue WHERE blob_id = blobs.id) RETURNING id, size",
         id_list(blobs)
     );
-    for size in tx.all::<u64>(&sql, args![]).await? {
+    let (archived, sizes): (Vec<Id>, Vec<u64>) = tx.all::<(Id, u64)>(&sql, args![]).await?.into_iter().unzip();
+    events::record_of_blobs(tx, EventKind::OnTape, &archived, None, None).await?;
+    for size in sizes {
         tx.count_down(Counter::UnarchivedBlobs, 1);
         tx.count_down(Counter::UnarchivedBytes, size);
         tx.count_down(Counter::StagedBytes, size);

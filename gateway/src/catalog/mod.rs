@@ -10,6 +10,8 @@ mod connect;
 pub(crate) mod counters;
 mod db;
 mod error;
+pub(crate) mod events;
+pub(crate) mod keys;
 pub(crate) mod lanes;
 pub(crate) mod lifecycle;
 pub(crate) mod listing;

@@ -5,8 +5,8 @@ use std::collections::HashMap;
 
 use super::counters::Counter;
 use super::row::{args, id_list, row};
-use super::{CatalogError, Db, Tx, cache_extents, cache_files, tape_extents};
-use crate::model::{Id, Tier, Time};
+use super::{CatalogError, Db, Tx, cache_extents, cache_files, events, tape_extents};
+use crate::model::{EventKind, Id, Tier, Time};
 
 pub(crate) const TIERS: [Tier; 3] = [Tier::Expedited, Tier::Standard, Tier::Bulk];
 
@@ -78,7 +78,7 @@ pub(crate) async fn request_as_of(tx: &Tx, request: Request, requested_at: Time)
             tx.execute(sql, args![version, days, now.midnight_after_days(days)]).await?;
             return Ok(Requested::Extended);
         }
-        Some(Restore { expires_at: Some(_), .. }) => forget(tx, version).await?,
+        Some(Restore { expires_at: Some(_), .. }) => expire(tx, version).await?,
         Some(ongoing) if tier < ongoing.tier => {
             tx.execute("UPDATE restores SET tier = $2 WHERE version_id = $1", args![version, tier]).await?;
             if let Some(barcode) = &ongoing.barcode {
@@ -97,6 +97,14 @@ pub(crate) async fn request_as_of(tx: &Tx, request: Request, requested_at: Time)
     tx.count_up(Counter::OngoingRestores, 1);
     tx.count_up(Counter::OngoingRestoreBytes, size);
     Ok(Requested::Started)
+}
+
+/// Ends a restore whose time is up.
+pub(crate) async fn expire(tx: &Tx, version: Id) -> Result<(), CatalogError> {
+    if let Some(restore) = get(tx, version).await? {
+        events::record_of_blobs(tx, EventKind::RestoreExpired, &[restore.blob], Some(version), None).await?;
+    }
+    forget(tx, version).await
 }
 
 /// Ends a version's restore, in whatever state. To be called when the version is removed.
@@ -212,8 +220,11 @@ pub(crate) async fn advance(tx: &Tx, version: Id, setback: Setback) -> Result<Op
 /// Marks an ongoing restore as done.
 pub(crate) async fn complete(tx: &Tx, restore: &Restore) -> Result<(), CatalogError> {
     let sql = "UPDATE restores SET expires_at = $2, barcode = NULL, block = NULL WHERE version_id = $1 AND expires_at IS NULL";
-    if tx.execute(sql, args![restore.version, Time::now().midnight_after_days(restore.days)]).await? > 0 {
+    let expires = Time::now().midnight_after_days(restore.days);
+    if tx.execute(sql, args![restore.version, expires]).await? > 0 {
         count_ended(tx, restore);
+        events::record_of_blobs(tx, EventKind::RestoreCompleted, &[restore.blob], Some(restore.version), Some(expires))
+            .await?;
     }
     match &restore.barcode {
         Some(barcode) => trim_queues(tx, barcode).await,

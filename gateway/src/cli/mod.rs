@@ -9,6 +9,7 @@ mod evict;
 mod failure;
 mod flush;
 mod jobs;
+mod key;
 mod lock;
 mod logging;
 mod ltfs;
@@ -52,6 +53,7 @@ commands! {
     Evict(evict::Args),
     Restore(restore::Args),
     Cartridge(cartridge::Args),
+    Key(key::Args),
     Jobs(jobs::Args),
     Audit(audit::Args),
     Ltfs(ltfs::Args),

@@ -88,11 +88,15 @@ impl RootKey {
         }
     }
 
-    fn generate(data_dir: &Path) -> Result<Self, RootKeyError> {
-        let key = Self {
+    pub(crate) fn random() -> Self {
+        Self {
             access_key: format!("TW{}", hex::encode_upper(rand::random::<[u8; 9]>())),
             secret_key: hex::encode(rand::random::<[u8; 20]>()),
-        };
+        }
+    }
+
+    fn generate(data_dir: &Path) -> Result<Self, RootKeyError> {
+        let key = Self::random();
         write(data_dir, &key).map_err(|cause| RootKeyError::File { file: Self::file(data_dir), cause })?;
         Ok(key)
     }

@@ -3,7 +3,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::lifecycle::Lifecycle;
-use super::{Id, ObjectLock, PolicyRule, Time};
+use super::{BucketAccess, Id, ObjectLock, PolicyRule, Subscription, Time};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Bucket {
@@ -28,6 +28,10 @@ pub struct Bucket {
     /// How its objects are kept, by prefix.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub policies: BTreeMap<String, PolicyRule>,
+    #[serde(default, skip_serializing_if = "BucketAccess::is_default")]
+    pub access: Box<BucketAccess>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub notifications: Vec<Subscription>,
     /// Each further setting by name. They are written to tape, so none may hold a secret.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub settings: BTreeMap<String, serde_json::Value>,

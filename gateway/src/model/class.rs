@@ -64,6 +64,7 @@ named_as_serialised!(
     super::ChecksumAlgorithm,
     super::ChecksumKind,
     super::Versioning,
+    super::Ownership,
     super::LockMode,
     super::CartridgeState
 );

@@ -1,6 +1,7 @@
 //! The records that every layer shares. Their JSON form is stored in the catalogue and in manifests on tape, so a
 //! field's name and meaning never change, and a new field has a default.
 
+mod access;
 mod attributes;
 mod bucket;
 mod cartridge;
@@ -8,6 +9,7 @@ mod causes;
 mod change;
 mod class;
 mod content;
+mod event;
 mod id;
 pub mod lifecycle;
 mod lock;
@@ -17,6 +19,9 @@ mod time;
 mod upload;
 mod version;
 
+pub use access::{
+    ANONYMOUS, BucketAccess, CorsRule, Grant, Grantee, Ownership, Permission, PublicBlock, ROOT_USER, is_user_name,
+};
 pub use attributes::{Attributes, Checksum, ChecksumAlgorithm, ChecksumKind, Part};
 pub use bucket::{Bucket, Versioning};
 pub use cartridge::CartridgeState;
@@ -24,6 +29,7 @@ pub use causes::with_causes;
 pub use change::Change;
 pub use class::{StorageClass, Tier, UnknownName};
 pub use content::{CHUNK_BYTES, Chunk, Piece, chunk_sum};
+pub use event::{Event, EventKind, Origin, Subscription, SubscriptionStyle};
 pub use id::Id;
 pub use lock::{DefaultRetention, LockMode, ObjectLock, Period, Retention};
 pub use policy::{DEFAULT_POOL, MOST_COPIES, PolicyRule, check_pool_name};

@@ -7,7 +7,7 @@ use super::key_write::KeyWrite;
 use super::{ObjectError, Store};
 use crate::catalog::restores::{self, Request, Requested, RestoreState};
 use crate::catalog::versions::Entry;
-use crate::model::{Bucket, Id, StorageClass, Tier};
+use crate::model::{Bucket, EventKind, Id, Origin, StorageClass, Tier};
 
 pub(crate) const RESTORE_DAYS: RangeInclusive<u32> = 1..=36_500;
 
@@ -29,13 +29,18 @@ impl Store {
         version_id: Option<&str>,
         tier: Tier,
         days: u32,
+        origin: Origin,
     ) -> Result<Requested, ObjectError> {
         let request = async move |write: KeyWrite| {
             let entry = write.entry.as_ref().ok_or(ObjectError::NoSuchKey)?;
             let object = entry.object().ok_or(ObjectError::NoSuchKey)?;
             let version = restorable_id(entry).ok_or(ObjectError::NotRestorable(object.class))?;
-            Ok(restores::request(&write.tx, Request { version, blob: object.blob, size: object.size, tier, days })
-                .await?)
+            let request = Request { version, blob: object.blob, size: object.size, tier, days };
+            let requested = restores::request(&write.tx, request).await?;
+            if requested == Requested::Started {
+                write.notify(EventKind::RestoreRequested, &entry.version, Some(&origin)).await?;
+            }
+            Ok(requested)
         };
         self.write_key(bucket, key, version_id, request).await.inspect(|_| self.mover.wake())
     }

@@ -6,7 +6,9 @@ use super::token::Promised;
 use super::{Governance, ObjectError, Store};
 use crate::cache::{Staged, Staging};
 use crate::catalog::{blobs, tape_queue, versions};
-use crate::model::{Attributes, Bucket, Change, Id, NULL_VERSION, Object, StorageClass, Time, Version, Versioning};
+use crate::model::{
+    Attributes, Bucket, Change, EventKind, Id, NULL_VERSION, Object, Origin, StorageClass, Time, Version, Versioning,
+};
 
 /// All of a new object but its bytes.
 #[derive(Debug, Clone, Default)]
@@ -17,6 +19,8 @@ pub(crate) struct Draft {
     pub(crate) attributes: Attributes,
     pub(crate) precondition: Precondition,
     pub(crate) version_id: Promised,
+    /// For notifications.
+    pub(crate) cause: Option<(EventKind, Origin)>,
 }
 
 impl Store {
@@ -88,11 +92,16 @@ impl KeyWrite {
     }
 
     async fn add_object(&self, draft: Draft, blob: Id, size: u64, etag: String) -> Result<Version, ObjectError> {
-        let Draft { owner, class, mut attributes, precondition, version_id, .. } = draft;
+        let Draft { owner, class, mut attributes, precondition, version_id, cause, .. } = draft;
         precondition.check(self.entry.as_ref())?;
         let default = self.bucket.object_lock.and_then(|lock| lock.default);
         attributes.retention = attributes.retention.or_else(|| default.map(|default| default.starting(Time::now())));
-        self.add_version(owner, &version_id, Some(Object { blob, size, etag, class, attributes })).await
+        let version =
+            self.add_version(owner, &version_id, Some(Object { blob, size, etag, class, attributes })).await?;
+        if let Some((kind, origin)) = &cause {
+            self.notify(*kind, &version, Some(origin)).await?;
+        }
+        Ok(version)
     }
 
     /// Adds the latest version, which is a delete marker if there is no `object`. Unless versioning is enabled it is the

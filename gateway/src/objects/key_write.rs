@@ -6,8 +6,8 @@ use super::buckets::BucketRef;
 use super::{ObjectError, Store};
 use crate::catalog::policies::Policy;
 use crate::catalog::versions::{self, Entry, Located};
-use crate::catalog::{Tx, changes};
-use crate::model::{Bucket, Change};
+use crate::catalog::{Tx, changes, events};
+use crate::model::{Bucket, Change, Event, EventKind, Origin, Version};
 
 /// A key inside a transaction. What the request saw before it may be out of date, so decisions are made from this.
 pub(super) struct KeyWrite {
@@ -50,6 +50,16 @@ impl Store {
 }
 
 impl KeyWrite {
+    /// Queues the notifications that the bucket asks for.
+    pub(super) async fn notify(
+        &self,
+        kind: EventKind,
+        version: &Version,
+        origin: Option<&Origin>,
+    ) -> Result<(), ObjectError> {
+        Ok(events::record(&self.tx, &self.bucket, &Event { kind, version, origin, restored_until: None }).await?)
+    }
+
     /// Queues a change that carries no data for tape.
     pub(super) async fn record(&self, change: Change) -> Result<(), ObjectError> {
         Ok(changes::record(&self.tx, self.bucket.id, &change, &self.policy).await?)

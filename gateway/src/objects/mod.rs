@@ -6,8 +6,10 @@ mod commit;
 pub(crate) mod condition;
 mod download;
 mod error;
+mod events;
 mod eviction;
 mod key_write;
+mod keys;
 pub(crate) mod lifecycle;
 mod lock;
 mod lookup;
@@ -53,6 +55,8 @@ pub struct Parts {
     policies: Policies,
     mover: Mover,
     hold_headers: bool,
+    /// The names that a bucket may send notifications to.
+    webhooks: Vec<String>,
     /// Ends the routine work in `chores`.
     stop: CancellationToken,
     chores: TaskTracker,

@@ -7,7 +7,7 @@ use super::token::Promised;
 use super::{ObjectError, Store};
 use crate::catalog::versions::{self, Entry};
 use crate::catalog::{blobs, restores};
-use crate::model::{Bucket, Change, Id, Time, Version};
+use crate::model::{Bucket, Change, EventKind, Id, Origin, Time, Version};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Deletion {
@@ -18,12 +18,21 @@ pub(crate) struct Deletion {
     pub(crate) owner: String,
     pub(crate) precondition: Precondition,
     pub(crate) governance: Governance,
+    /// Absent if a lifecycle rule deletes.
+    pub(crate) origin: Option<Origin>,
 }
 
 impl Deletion {
     pub(crate) fn new(key: &str, version_id: Option<String>, owner: &str) -> Self {
         let (key, owner) = (key.to_owned(), owner.to_owned());
-        Self { key, version_id, owner, precondition: Precondition::default(), governance: Governance::Holds }
+        Self {
+            key,
+            version_id,
+            owner,
+            precondition: Precondition::default(),
+            governance: Governance::Holds,
+            origin: None,
+        }
     }
 }
 
@@ -46,9 +55,15 @@ impl Store {
 impl KeyWrite {
     pub(super) async fn delete(&self, deletion: Deletion) -> Result<Deleted, ObjectError> {
         deletion.precondition.check(self.entry.as_ref())?;
+        let origin = deletion.origin.as_ref();
+        let (marked, removed) = match origin {
+            Some(_) => (EventKind::DeleteMarkerCreated, EventKind::Delete),
+            None => (EventKind::LifecycleDeleteMarkerCreated, EventKind::LifecycleDelete),
+        };
         if deletion.version_id.is_none() && self.bucket.versioning.is_some() {
             let marker = self.add_version(deletion.owner, &Promised::default(), None).await?;
             self.record(Change::Version(Box::new(marker.clone()))).await?;
+            self.notify(marked, &marker, origin).await?;
             return Ok(Deleted::Marked(marker));
         }
         let Some(entry) = &self.entry else { return Ok(Deleted::Nothing) };
@@ -56,6 +71,7 @@ impl KeyWrite {
         if entry.latest && self.bucket.versioning.is_some() {
             versions::promote(&self.tx, self.bucket.id, &self.key).await?;
         }
+        self.notify(removed, &entry.version, origin).await?;
         Ok(Deleted::Version(entry.version.clone()))
     }
 

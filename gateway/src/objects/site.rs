@@ -39,6 +39,7 @@ impl Store {
             policies,
             mover,
             hold_headers: config.recall.hold_headers,
+            webhooks: config.webhooks.iter().map(|webhook| webhook.name.clone()).collect(),
             stop,
             chores,
         }));

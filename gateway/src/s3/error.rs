@@ -52,7 +52,7 @@ impl S3Error {
 
     /// Adds a response header, such as `x-amz-delete-marker`. `name` is in lower case.
     pub fn with_header(mut self, name: &'static str, value: impl ToString) -> Self {
-        let value = HeaderValue::try_from(value.to_string());
+        let value = HeaderValue::from_bytes(value.to_string().as_bytes());
         self.headers.extend(value.ok().map(|value| (HeaderName::from_static(name), value)));
         self
     }

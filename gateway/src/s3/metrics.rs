@@ -3,8 +3,14 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
+use axum::body::Body;
+use bytes::Bytes;
 use http::StatusCode;
-use prometheus::{HistogramVec, IntCounterVec, register_histogram_vec, register_int_counter_vec};
+use http_body::Body as _;
+use http_body_util::BodyExt;
+use prometheus::{
+    HistogramVec, IntCounter, IntCounterVec, register_histogram_vec, register_int_counter, register_int_counter_vec,
+};
 
 use super::{Code, Operation};
 
@@ -14,6 +20,8 @@ struct Metrics {
     requests: IntCounterVec,
     errors: IntCounterVec,
     durations: HistogramVec,
+    received: IntCounter,
+    sent: IntCounter,
 }
 
 static METRICS: LazyLock<prometheus::Result<Metrics>> = LazyLock::new(|| {
@@ -24,6 +32,8 @@ static METRICS: LazyLock<prometheus::Result<Metrics>> = LazyLock::new(|| {
             &["operation", "status"]
         )?,
         errors: register_int_counter_vec!("tapewell_s3_errors_total", "S3 errors answered", &["code"])?,
+        received: register_int_counter!("tapewell_s3_received_bytes_total", "Bytes in the bodies of S3 requests")?,
+        sent: register_int_counter!("tapewell_s3_sent_bytes_total", "Bytes in the bodies of S3 responses")?,
         durations: register_histogram_vec!(
             "tapewell_s3_request_duration_seconds",
             "Time from a request's head to its response's head",
@@ -32,6 +42,23 @@ static METRICS: LazyLock<prometheus::Result<Metrics>> = LazyLock::new(|| {
         )?,
     })
 });
+
+pub fn count_received(body: Body) -> Body {
+    counted(body, |metrics| &metrics.received)
+}
+
+pub fn count_sent(body: Body) -> Body {
+    counted(body, |metrics| &metrics.sent)
+}
+
+fn counted(body: Body, counter: fn(&Metrics) -> &IntCounter) -> Body {
+    match METRICS.as_ref().map(counter) {
+        Ok(counter) if !body.is_end_stream() => {
+            Body::new(body.inspect_frame(|frame| counter.inc_by(frame.data_ref().map_or(0, Bytes::len) as u64)))
+        }
+        _ => body,
+    }
+}
 
 /// `operation` is absent for a request that was refused before it was routed.
 pub fn record(operation: Option<Operation>, status: StatusCode, error: Option<Code>, elapsed: Duration) {

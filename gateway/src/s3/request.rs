@@ -7,11 +7,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use http::{Extensions, HeaderMap};
 
-use super::uri::parse_argument;
+use super::server::Peer;
+use super::uri::{encode_path, parse_argument};
 use super::{Identity, Operation, Query, S3Result};
-
-/// The owner of what is written without a signature.
-pub const ANONYMOUS: &str = "anonymous";
+use crate::model::{ANONYMOUS, Origin};
 
 #[derive(Debug)]
 pub struct Request {
@@ -21,6 +20,8 @@ pub struct Request {
     pub bucket: String,
     /// Empty unless the operation is on an object.
     pub key: String,
+    /// Whether the host names the bucket, and not the path.
+    pub hosted: bool,
     pub query: Query,
     /// Every value is UTF-8. Holds the `x-amz-*` parameters of a presigned URL too. `aws-chunked` has been taken out of
     /// `content-encoding`.
@@ -41,9 +42,30 @@ impl Request {
         self.header(name).map(|value| parse_argument(name, value)).transpose()
     }
 
-    /// The user who sent the request.
+    /// Absent if the request is not signed.
+    pub fn user(&self) -> Option<&str> {
+        self.identity.as_ref().map(|identity| identity.user.as_str())
+    }
+
+    /// The user, or the name that stands for none.
     pub fn owner(&self) -> &str {
-        self.identity.as_ref().map_or(ANONYMOUS, |identity| &identity.user)
+        self.user().unwrap_or(ANONYMOUS)
+    }
+
+    pub fn peer(&self) -> Option<&Peer> {
+        self.extensions.get()
+    }
+
+    pub fn origin(&self) -> Origin {
+        let address = self.peer().map(|peer| peer.address.ip().to_canonical());
+        Origin { user: self.owner().to_owned(), address, request_id: self.id.to_string() }
+    }
+
+    /// The object's URL, in the style that the client used.
+    pub fn object_url(&self) -> String {
+        let scheme = if self.peer().is_some_and(|peer| peer.secure) { "https" } else { "http" };
+        let bucket = if self.hosted { String::new() } else { format!("/{}", self.bucket) };
+        format!("{scheme}://{}{bucket}/{}", self.header("host").unwrap_or_default(), encode_path(&self.key))
     }
 }
 

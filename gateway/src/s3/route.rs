@@ -6,12 +6,15 @@ use super::operation::{Level, SHAPES, Shape};
 use super::{Code, Operation, Query, S3Result, uri};
 
 pub const MAX_KEY_BYTES: usize = 1024;
+const VERSION_2_PARAMETERS: [&str; 5] = ["AWSAccessKeyId", "Expires", "Signature", "content-type", "content-md5"];
 
 /// The bucket and key that a path names. Either may be empty.
 #[derive(Debug, PartialEq)]
 pub struct Target {
     pub bucket: String,
     pub key: String,
+    /// Whether the host named the bucket.
+    pub hosted: bool,
 }
 
 impl Target {
@@ -19,7 +22,22 @@ impl Target {
     pub fn parse(path: &str) -> S3Result<Self> {
         let path = path.strip_prefix('/').unwrap_or(path);
         let (bucket, key) = path.split_once('/').unwrap_or((path, ""));
-        let target = Self { bucket: uri::decode(bucket)?, key: uri::decode(key)? };
+        Self::new(uri::decode(bucket)?, key, false)
+    }
+
+    /// A host that is a name below one of `domains` gives the bucket, and the whole path is then the key.
+    pub(super) fn of_request(host: &str, path: &str, domains: &[String]) -> S3Result<Self> {
+        let host = host.split(':').next().unwrap_or_default().trim_end_matches('.').to_ascii_lowercase();
+        let starts = domains.iter().filter_map(|domain| host.strip_suffix(domain));
+        let start = starts.filter(|start| start.is_empty() || start.ends_with('.')).min_by_key(|start| start.len());
+        match start.and_then(|start| start.strip_suffix('.')) {
+            Some(bucket) => Self::new(bucket.to_owned(), path.strip_prefix('/').unwrap_or(path), true),
+            None => Self::parse(path),
+        }
+    }
+
+    fn new(bucket: String, encoded_key: &str, hosted: bool) -> S3Result<Self> {
+        let target = Self { bucket, key: uri::decode(encoded_key)?, hosted };
         if target.bucket.is_empty() && !target.key.is_empty() {
             return Err(Code::InvalidBucketName.because("The path starts with an empty bucket name."));
         }
@@ -65,7 +83,7 @@ pub fn route(method: &Method, target: &Target, query: &Query, headers: &HeaderMa
 
 /// Signatures, headers moved to the query and labels such as `x-id` select no operation.
 fn is_neutral(name: &str) -> bool {
-    name.starts_with("x-") || name.starts_with("X-") || matches!(name, "AWSAccessKeyId" | "Expires" | "Signature")
+    name.starts_with("x-") || name.starts_with("X-") || VERSION_2_PARAMETERS.contains(&name)
 }
 
 #[cfg(test)]
@@ -83,11 +101,26 @@ mod tests {
     #[test]
     fn keys_are_taken_as_sent() {
         for (path, key) in [("/b/", ""), ("/b//", "/"), ("/b/a//../.", "a//../."), ("/b/+%20%25%2F%C3%A9", "+ %/é")] {
-            assert_eq!(Target::parse(path).unwrap(), Target { bucket: "b".into(), key: key.into() });
+            assert_eq!(Target::parse(path).unwrap(), Target { bucket: "b".into(), key: key.into(), hosted: false });
         }
         let long = format!("/b/{}", "%C3%A9".repeat(513));
         for (path, code) in [("/b/%", Code::InvalidURI), ("/b/%FF", Code::InvalidURI), (&long, Code::KeyTooLongError)] {
             assert_eq!(Target::parse(path).unwrap_err().code, code);
+        }
+    }
+
+    #[test]
+    fn the_longest_domain_decides_what_a_host_names() {
+        let domains = ["example.com".to_owned(), "s3.example.com".to_owned()];
+        for (host, bucket, key) in [
+            ("My.Vault.s3.example.com:9000", "my.vault", "b/k"),
+            ("s3.example.com", "b", "k"),
+            ("xs3.example.com.", "xs3", "b/k"),
+            ("notexample.com", "b", "k"),
+            ("[::1]:9000", "b", "k"),
+        ] {
+            let target = Target::of_request(host, "/b/k", &domains).unwrap();
+            assert_eq!((target.bucket.as_str(), target.key.as_str()), (bucket, key), "{host}");
         }
     }
 

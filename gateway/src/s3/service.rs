@@ -9,13 +9,16 @@ use std::time::Instant;
 use axum::body::Body;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use http::HeaderValue;
 use http::header::SERVER;
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Method};
 use tracing::Instrument;
 
 use super::admit::admit;
+use super::request::header;
 use super::server::Peer;
-use super::{Authenticator, RequestId, Response, S3Error, metrics, ops};
+use super::{Authenticator, Request, RequestId, Response, S3Error, S3Result, Target, cors, metrics, ops};
+use crate::config::S3Config;
 use crate::objects::Store;
 
 /// The S3 API, to hand to [`super::server::serve`].
@@ -25,31 +28,53 @@ pub struct Service(Arc<Shared>);
 struct Shared {
     store: Store,
     auth: Authenticator,
+    domains: Vec<String>,
+}
+
+/// What handling a request found out, however far it got.
+#[derive(Default)]
+struct Learnt {
+    request: Option<Request>,
+    cors: Option<HeaderMap>,
 }
 
 impl Service {
-    pub fn new(store: Store, auth: Authenticator) -> Self {
-        Self(Arc::new(Shared { store, auth }))
+    pub fn new(store: Store, auth: Authenticator, config: &S3Config) -> Self {
+        let auth = auth.with_version_2(config.signature_v2);
+        Self(Arc::new(Shared { store, auth, domains: config.domains.clone() }))
+    }
+
+    async fn handle(&self, id: RequestId, parts: Parts, body: Body, learnt: &mut Learnt) -> S3Result<Response> {
+        let Shared { store, auth, domains } = &*self.0;
+        let target = Target::of_request(header(&parts.headers, "host").unwrap_or_default(), parts.uri.path(), domains)?;
+        let wish = cors::Wish::of(&parts.method, &parts.headers);
+        // Before anything can fail, since a page must be able to read an error too.
+        if let Some(wish) = &wish
+            && let Ok(bucket) = store.bucket(&target.bucket).await
+        {
+            learnt.cors = wish.granted_by(&bucket.access.cors);
+        }
+        if parts.method == Method::OPTIONS {
+            return cors::preflight(wish.as_ref(), learnt.cors.is_some());
+        }
+        let (request, payload) = admit(auth, id, target, parts, body).await?;
+        ops::dispatch(store, learnt.request.insert(request), payload).await
     }
 
     async fn respond(self, id: RequestId, request: http::Request<Body>) -> Response {
         let started = Instant::now();
-        let (parts, body) = request.into_parts();
+        let (parts, body) = request.map(metrics::count_received).into_parts();
         // Only the path is logged: the query of a presigned URL is a credential.
         let (method, uri) = (parts.method.clone(), parts.uri.clone());
         let peer = parts.extensions.get::<Peer>().map(|peer| tracing::field::display(peer.address));
-        let mut admitted = None;
-        let handling = async {
-            let (request, payload) = admit(&self.0.auth, id, parts, body).await?;
-            ops::dispatch(&self.0.store, admitted.insert(request), payload).await
-        };
-        let outcome = AssertUnwindSafe(handling).catch_unwind().await;
+        let mut learnt = Learnt::default();
+        let outcome = AssertUnwindSafe(self.handle(id, parts, body, &mut learnt)).catch_unwind().await;
         let outcome = outcome.unwrap_or_else(|_| Err(S3Error::internal("the handler panicked")));
         let code = outcome.as_ref().err().map(|error| error.code);
         let mut response = outcome.unwrap_or_else(|error| error.into_response(id));
 
         let (status, elapsed) = (response.status(), started.elapsed());
-        let (operation, user) = admitted.as_ref().map(|request| (request.operation, request.owner())).unzip();
+        let (operation, user) = learnt.request.as_ref().map(|request| (request.operation, request.owner())).unzip();
         let (path, error) = (uri.path(), code.map(|code| code.name()));
         metrics::record(operation, status, code, elapsed);
         // Asking for what is not there is how clients look before they write.
@@ -61,8 +86,9 @@ impl Service {
         response
             .headers_mut()
             .extend(id.to_string().parse().map(|id| (http::HeaderName::from_static("x-amz-request-id"), id)));
+        response.headers_mut().extend(learnt.cors.unwrap_or_default());
         response.headers_mut().insert(SERVER, HeaderValue::from_static("Tapewell"));
-        response
+        response.map(metrics::count_sent)
     }
 }
 

@@ -7,6 +7,7 @@ mod postgres;
 mod raw;
 mod site;
 mod tape;
+mod users;
 
 use std::time::{Duration, Instant};
 
@@ -18,6 +19,7 @@ use rand::{Rng, SeedableRng};
 pub use raw::{RawRequest, Reply};
 pub use site::Site;
 pub use tape::{FIRST_CARTRIDGE, MIB};
+pub use users::User;
 
 pub const ACCESS_KEY: &str = "TESTROOTACCESSKEY";
 pub const SECRET_KEY: &str = "test-root-secret-key";

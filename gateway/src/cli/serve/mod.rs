@@ -49,14 +49,15 @@ async fn serve(config: &Config) -> Result<(), Failure> {
     let store = Store::open(config).await?;
     let admin_stopping = CancellationToken::new();
     let serving = async {
+        let _senders = s3::webhooks::start(&store, &config.webhooks)?;
         // Only now, so that a start that fails does not use up the one showing of a new key.
         let (key, origin) = RootKey::find_or_generate(&config.data_dir)?;
-        let auth = s3::Authenticator::new(&key.access_key, &key.secret_key);
+        let auth = s3::Authenticator::new(&key.access_key, &key.secret_key).with_keys_of(store.clone());
         banner::print(config, &key, origin);
         let router = admin::router(config, store.clone(), auth.clone(), stopping.clone());
         let limits = Limits { connections: ADMIN_CONNECTIONS, ..Limits::default() };
         let admin = tokio::spawn(server::serve(admin_listener, router, admin_security, limits, admin_stopping.clone()));
-        let service = s3::Service::new(store.clone(), auth);
+        let service = s3::Service::new(store.clone(), auth, &config.s3);
         server::serve(s3_listener, service, s3_security, Limits::from(&config.s3), stopping.clone()).await;
         Ok::<_, Failure>(admin)
     };

@@ -18,7 +18,7 @@ use crate::catalog::listing::{self, Selection};
 use crate::catalog::versions::{self, Entry};
 use crate::catalog::{CatalogError, Db};
 use crate::model::lifecycle::Lifecycle;
-use crate::model::{Bucket, Time};
+use crate::model::{Bucket, EventKind, Time};
 
 /// The most noncurrent versions that a rule can spare.
 pub(crate) const MAX_SPARED: u32 = 100;
@@ -138,7 +138,8 @@ impl KeyWrite {
         let version_id = match due_action(&self.tx, rules, entry, now).await? {
             None => return Ok(()),
             Some(Action::Transition(class)) => {
-                return self.revise(entry, Governance::Holds, |object| object.class = class).await.map(drop);
+                let version = self.revise(entry, Governance::Holds, |object| object.class = class).await?;
+                return self.notify(EventKind::LifecycleTransition, &version, None).await;
             }
             Some(Action::Expire) => None,
             Some(Action::Remove) => Some(entry.version.shown_id().to_owned()),

@@ -56,7 +56,6 @@ impl<'a> Claim<'a> {
             (true, true) => Err(Code::InvalidArgument.because("Sign with the header or the query, not with both.")),
             (true, false) => Self::from_header(headers).map(Some),
             (false, true) => Self::from_query(headers, query).map(Some),
-            (false, false) if query.has("AWSAccessKeyId") => Err(version_2_refused()),
             (false, false) => Ok(None),
         }
     }
@@ -64,7 +63,6 @@ impl<'a> Claim<'a> {
     fn from_header(headers: &'a HeaderMap) -> S3Result<Self> {
         let fields = match header(headers, "authorization").and_then(|value| value.split_once(' ')) {
             Some((ALGORITHM, fields)) => fields,
-            Some(("AWS", _)) => return Err(version_2_refused()),
             _ => return Err(Code::InvalidArgument.because("The Authorization header must be AWS4-HMAC-SHA256.")),
         };
         let field = |name: &str| {
@@ -130,12 +128,6 @@ impl<'a> Claim<'a> {
         let error = Code::AccessDenied.because("There were headers present in the request which were not signed");
         Err(error.with_detail("HeadersNotSigned", unsigned.join(", ")))
     }
-}
-
-fn version_2_refused() -> S3Error {
-    // s3cmd changes to version 4 when it reads these very words.
-    Code::InvalidRequest
-        .because("The authorization mechanism you have provided is not supported. Please use AWS4-HMAC-SHA256.")
 }
 
 pub fn parse_time(text: &str) -> Option<Time> {

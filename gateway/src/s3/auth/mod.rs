@@ -2,10 +2,12 @@
 
 mod chunks;
 mod claim;
+mod form;
 mod keys;
 mod sign;
 #[cfg(test)]
 mod tests;
+mod v2;
 mod v4;
 
 use http::request::Parts;
@@ -13,12 +15,15 @@ use sha2::{Digest, Sha256};
 
 pub(super) use self::chunks::ChunkVerifier;
 use self::claim::Claim;
-pub use self::keys::Identity;
 use self::keys::Keyring;
+pub use self::keys::{Identity, is_access_key};
 pub use self::sign::{SignError, sign};
 use super::request::header;
 use super::{Code, Query, S3Result};
+use crate::catalog::CatalogError;
+use crate::catalog::keys::KeyRecord;
 use crate::model::Time;
+use crate::objects::Store;
 
 pub(super) const CONTENT_SHA256: &str = "x-amz-content-sha256";
 pub(super) const UNSIGNED_PAYLOAD: &str = "UNSIGNED-PAYLOAD";
@@ -27,6 +32,7 @@ pub(super) const UNSIGNED_PAYLOAD: &str = "UNSIGNED-PAYLOAD";
 #[derive(Clone)]
 pub struct Authenticator {
     keys: Keyring,
+    version_2: bool,
 }
 
 /// A request whose signature is good. Its body is still to be checked.
@@ -37,7 +43,27 @@ pub(super) struct Verified {
 
 impl Authenticator {
     pub fn new(root_access_key: &str, root_secret_key: &str) -> Self {
-        Self { keys: Keyring::new(root_access_key, root_secret_key) }
+        Self { keys: Keyring::new(root_access_key, root_secret_key), version_2: false }
+    }
+
+    /// Also knows the keys in the catalogue.
+    pub fn with_keys_of(mut self, store: Store) -> Self {
+        self.keys.store = Some(store);
+        self
+    }
+
+    /// For S3 alone. The admin API never takes Signature Version 2.
+    pub(super) fn with_version_2(self, version_2: bool) -> Self {
+        Self { version_2, ..self }
+    }
+
+    pub(crate) fn root_access_key(&self) -> &str {
+        &self.keys.root_access_key
+    }
+
+    /// No request that begins afterwards is accepted with this key. `None` if there is no such key.
+    pub(crate) async fn revoke(&self, access_key: &str) -> Result<Option<KeyRecord>, CatalogError> {
+        self.keys.revoke(access_key).await
     }
 
     /// Verifies a request whose body is in memory. The signature must cover the body, if there is one.
@@ -55,11 +81,36 @@ impl Authenticator {
         }
     }
 
-    /// `None` if the request is not signed.
-    pub(super) async fn verify(&self, parts: &Parts, query: &Query, now: Time) -> S3Result<Option<Verified>> {
+    /// `None` if the request is not signed. `hosted_bucket` is the bucket, if the host names it.
+    pub(super) async fn verify(
+        &self,
+        parts: &Parts,
+        query: &Query,
+        hosted_bucket: Option<&str>,
+        now: Time,
+    ) -> S3Result<Option<Verified>> {
+        if let Some(claim) = v2::Claim::read(&parts.headers, query)? {
+            self.allow_version_2(!parts.headers.contains_key("authorization"))?;
+            let key = self.keys.find(claim.access_key).await?;
+            claim.verify(&key, parts, query, hosted_bucket, now)?;
+            return Ok(Some(Verified { identity: key.identity.clone(), chunks: None }));
+        }
         let Some(claim) = Claim::read(&parts.headers, query)? else { return Ok(None) };
         let missing = || Code::InvalidRequest.because("The request needs an x-amz-content-sha256 header.");
         self.verify_claim(parts, query, &claim, claim.payload_hash.ok_or_else(missing)?, now).await.map(Some)
+    }
+
+    fn allow_version_2(&self, presigned: bool) -> S3Result<()> {
+        match (self.version_2, presigned) {
+            (true, _) => Ok(()),
+            (false, true) => Err(Code::InvalidRequest.because(
+                "Signature Version 2 is switched off. With boto3, presign with Config(signature_version=\"s3v4\").",
+            )),
+            // s3cmd changes to version 4 when it reads these very words.
+            (false, false) => Err(Code::InvalidRequest.because(
+                "The authorization mechanism you have provided is not supported. Please use AWS4-HMAC-SHA256.",
+            )),
+        }
     }
 
     async fn verify_claim(

@@ -63,7 +63,7 @@ async fn clocks_may_differ_by_fifteen_minutes() {
     for (minutes, refusal) in [(15, None), (16, Some(Code::RequestTimeTooSkewed))] {
         let millis = Duration::from_mins(minutes).as_millis() as i64;
         for now in [Time(signed_at.0 + millis), Time(signed_at.0 - millis)] {
-            let outcome = authenticator().verify(&parts, &Query::default(), now).await;
+            let outcome = authenticator().verify(&parts, &Query::default(), None, now).await;
             assert_eq!(outcome.err().map(|error| error.code), refusal);
         }
     }

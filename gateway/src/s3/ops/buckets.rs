@@ -8,6 +8,7 @@ use super::reply::Reply;
 use super::tagging::{self, MAX_BUCKET_TAGS, TagSet};
 use crate::model::{Bucket, ObjectLock, Time, Versioning};
 use crate::objects::{ObjectError, Store};
+use crate::s3::access::acl;
 use crate::s3::{Code, Payload, Request, Response, S3Result, xml};
 
 const MAX_BUCKETS_LISTED: usize = 10_000;
@@ -78,9 +79,10 @@ pub(super) async fn create(store: &Store, request: &Request, payload: Payload) -
         return Err(Code::IllegalLocationConstraintException.into());
     }
     let region = Some(region.to_owned()).filter(|region| !["", DEFAULT_REGION].contains(&region.as_str()));
-    let plain = region.is_none() && tags.is_empty() && !locks;
+    let access = acl::of_new_bucket(store, request).await?;
+    let plain = region.is_none() && tags.is_empty() && !locks && access.is_default();
     let configure = |bucket: &mut Bucket| {
-        (bucket.region, bucket.tags) = (region, tags);
+        (bucket.region, bucket.tags, bucket.access) = (region, tags, access);
         (bucket.versioning, bucket.object_lock) = locks.then_some((Versioning::Enabled, ObjectLock::default())).unzip();
     };
     match store.create_bucket(&request.bucket, request.owner(), configure).await {

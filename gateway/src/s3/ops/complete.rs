@@ -9,7 +9,7 @@ use super::keep_alive::{self, Outcome};
 use super::put::DEFAULT_CHECKSUM;
 use super::reply::{Reply, quoted};
 use crate::catalog::uploads::UploadedPart;
-use crate::model::{Bucket, Checksum, ChecksumAlgorithm, ChecksumKind, Object, Upload, Version};
+use crate::model::{Bucket, Checksum, ChecksumAlgorithm, ChecksumKind, EventKind, Object, Upload, Version};
 use crate::objects::multipart::{NamedPart, multipart_etag, object_parts};
 use crate::objects::{Draft, Store};
 use crate::s3::{Code, Payload, Request, Response, S3Error, S3Result, checksum, uri, xml};
@@ -92,6 +92,7 @@ async fn prepare(call: &Call<'_>, named: &[NamedPart]) -> S3Result<(Upload, Draf
         return Err(Code::InvalidRequest.because(format!("The parts have {size} bytes, unlike x-amz-mp-object-size.")));
     }
     let mut draft = Draft { precondition: conditions::of_write(call.request), ..Draft::of_upload(&upload) };
+    draft.cause = Some((EventKind::CompleteMultipartUpload, call.request.origin()));
     draft.attributes.checksum = object_checksum(call.request, &upload, &parts).await?;
     Ok((upload, draft, parts))
 }

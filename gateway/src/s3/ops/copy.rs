@@ -28,7 +28,7 @@ struct Copied {
 pub(super) async fn object(call: &Call<'_>) -> S3Result<Response> {
     let (request, source) = (call.request, Source::find(call).await?);
     let algorithm = request.header("x-amz-checksum-algorithm").map(checksum::algorithm_named).transpose()?;
-    let mut draft = draft::from_headers(call)?;
+    let mut draft = draft::from_headers(call).await?;
     let replaces_metadata = replaces(request, "x-amz-metadata-directive")?;
     if !replaces_metadata {
         let redirect = draft.attributes.headers.remove_entry(draft::REDIRECT);

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use md5::{Digest, Md5};
 
+use super::access;
 use super::call::{Call, about_bucket, checked_version_id, existing};
 use super::conditions::{self, Freshness};
 use super::reply::Reply;
@@ -38,6 +39,7 @@ impl Source {
         let version_id = version_id.as_deref().map(checked_version_id).transpose()?;
         let found = call.store.locate(&target.bucket, &target.key, version_id).await;
         let Located { bucket, entry } = found.map_err(|error| about_bucket(error, &target.bucket))?;
+        access::authorize_source(call.request, &bucket, access::subject(&target.key, version_id, entry.as_ref()))?;
         let (entry, object) = existing(entry.as_ref(), &target.key, version_id).map_err(|error| match error.code {
             Code::MethodNotAllowed => Code::InvalidRequest.because("The source of a copy cannot be a delete marker."),
             _ => error,

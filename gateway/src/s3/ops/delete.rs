@@ -5,10 +5,11 @@ use serde::{Deserialize, Serialize};
 
 use super::call::{Call, checked_version_id};
 use super::reply::Reply;
-use super::{conditions, lock};
+use super::{access, conditions};
 use crate::model::Version;
 use crate::objects::condition::Precondition;
 use crate::objects::{Deleted, Deletion};
+use crate::s3::access::Access;
 use crate::s3::{Code, MAX_KEY_BYTES, Payload, Response, S3Result, xml};
 
 const MAX_KEYS: usize = 1000;
@@ -24,7 +25,7 @@ pub(super) async fn object(call: &Call<'_>) -> S3Result<Response> {
         size: request.parsed_header("x-amz-if-match-size")?,
         last_modified_time: request.header("x-amz-if-match-last-modified-time").map(str::to_owned),
     };
-    let deleted = delete_named(call, &named).await?;
+    let deleted = delete_named(call, &Access::new(request, &call.bucket)?, &named).await?;
     let marker = delete_marker(&deleted);
     Reply::no_content()
         .optional("x-amz-delete-marker", marker.map(|_| true))
@@ -89,7 +90,8 @@ pub(super) async fn objects(call: &Call<'_>, payload: Payload) -> S3Result<Respo
     if named.len() > MAX_KEYS {
         return Err(Code::MalformedXML.because(format!("One request may delete {MAX_KEYS} keys, not {}.", named.len())));
     }
-    let mut outcomes = stream::iter(named).map(|named| outcome_of(call, named)).buffered(AT_ONCE);
+    let access = Access::new(call.request, &call.bucket)?;
+    let mut outcomes = stream::iter(named).map(|named| outcome_of(call, &access, named)).buffered(AT_ONCE);
     let mut result = DeleteResult::default();
     while let Some(outcome) = outcomes.next().await {
         if outcome.code.is_some() {
@@ -101,9 +103,9 @@ pub(super) async fn objects(call: &Call<'_>, payload: Payload) -> S3Result<Respo
     xml::response("DeleteResult", &result)
 }
 
-async fn outcome_of(call: &Call<'_>, mut named: Named) -> Outcome {
+async fn outcome_of(call: &Call<'_>, access: &Access<'_>, mut named: Named) -> Outcome {
     named.version_id.take_if(|id| id.is_empty());
-    let deleted = delete_named(call, &named).await;
+    let deleted = delete_named(call, access, &named).await;
     let outcome = Outcome { key: named.key, version_id: named.version_id, ..Outcome::default() };
     match deleted {
         Ok(deleted) => {
@@ -114,7 +116,7 @@ async fn outcome_of(call: &Call<'_>, mut named: Named) -> Outcome {
     }
 }
 
-async fn delete_named(call: &Call<'_>, named: &Named) -> S3Result<Deleted> {
+async fn delete_named(call: &Call<'_>, rights: &Access<'_>, named: &Named) -> S3Result<Deleted> {
     match named.key.len() {
         0 => return Err(Code::InvalidArgument.because("The key is empty.")),
         1..=MAX_KEY_BYTES => {}
@@ -124,7 +126,8 @@ async fn delete_named(call: &Call<'_>, named: &Named) -> S3Result<Deleted> {
     let modified = named.last_modified_time.as_deref().map(conditions::required_time).transpose()?;
     let deletion = Deletion {
         precondition: Precondition { if_match: named.etag.clone(), if_none_match: None, size: named.size, modified },
-        governance: lock::governance(call.request),
+        governance: access::authorize_deletion(call, rights, &named.key, version_id.as_deref()).await?,
+        origin: Some(call.request.origin()),
         ..Deletion::new(&named.key, version_id, call.request.owner())
     };
     Ok(call.store.delete(&call.bucket, deletion).await?)

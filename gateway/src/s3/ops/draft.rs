@@ -6,9 +6,10 @@ use http::HeaderMap;
 
 use super::call::Call;
 use super::{conditions, lock, tagging};
-use crate::model::{Attributes, StorageClass};
+use crate::model::{Attributes, EventKind, StorageClass};
 use crate::objects::Draft;
-use crate::s3::{Code, Request, S3Error, S3Result};
+use crate::s3::access::acl;
+use crate::s3::{Code, Operation, Request, S3Error, S3Result};
 
 pub(super) const METADATA_PREFIX: &str = "x-amz-meta-";
 pub(super) const REDIRECT: &str = "x-amz-website-redirect-location";
@@ -25,7 +26,7 @@ const STORED_HEADERS: [&str; 7] = [
     REDIRECT,
 ];
 
-pub(super) fn from_headers(call: &Call<'_>) -> S3Result<Draft> {
+pub(super) async fn from_headers(call: &Call<'_>) -> S3Result<Draft> {
     let Request { key, headers, .. } = call.request;
     let (mut stored, mut metadata) = (BTreeMap::new(), BTreeMap::new());
     for name in headers.keys().map(http::HeaderName::as_str) {
@@ -42,11 +43,18 @@ pub(super) fn from_headers(call: &Call<'_>) -> S3Result<Draft> {
     let precondition = conditions::of_write(call.request);
     // The write checks again. This check saves the client from sending a body in vain.
     precondition.check(call.entry.as_ref())?;
+    let (owner, acl) = acl::of_new_object(call.store, call.request, &call.bucket).await?;
+    let kind = match call.request.operation {
+        Operation::PostObject => EventKind::Post,
+        Operation::CopyObject => EventKind::Copy,
+        _ => EventKind::Put,
+    };
     Ok(Draft {
         key: key.clone(),
-        owner: call.request.owner().to_owned(),
+        owner,
+        cause: Some((kind, call.request.origin())),
         class: class(call.request)?,
-        attributes: Attributes { headers: stored, metadata, tags, retention, legal_hold, ..Attributes::default() },
+        attributes: Attributes { headers: stored, metadata, tags, retention, legal_hold, acl, ..Attributes::default() },
         precondition,
         ..Draft::default()
     })

@@ -3,11 +3,13 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::access;
 use super::call::Call;
 use super::reply::Reply;
 use crate::model::{Attributes, DefaultRetention, LockMode, ObjectLock, Period, Retention, Time};
 use crate::objects::Governance;
-use crate::s3::{Code, Payload, Request, Response, S3Result};
+use crate::s3::access::Access;
+use crate::s3::{Code, Payload, Response, S3Result};
 
 const MODE: &str = "x-amz-object-lock-mode";
 const UNTIL: &str = "x-amz-object-lock-retain-until-date";
@@ -107,7 +109,9 @@ pub(super) async fn put_retention(call: &Call<'_>, payload: Payload) -> S3Result
     require_lock(call)?;
     let given: RetentionElement = payload.xml("Retention").await?;
     let retention = retention(given.mode, given.retain_until_date, Code::MalformedXML)?;
-    let (entry, governance) = (call.object()?.0, governance(call.request));
+    let (entry, _) = call.object()?;
+    let subject = access::subject(&call.request.key, call.version_id(), Some(entry));
+    let governance = access::governance(call.request, &Access::new(call.request, &call.bucket)?, subject);
     let version =
         call.store.change_version(&call.bucket, entry, governance, move |it| it.attributes.retention = retention);
     Reply::ok().version(&call.bucket, &version.await?).empty()
@@ -149,13 +153,6 @@ pub(super) fn show(reply: Reply, attributes: &Attributes) -> Reply {
         .optional(MODE, attributes.retention.map(|retention| retention.mode))
         .optional(UNTIL, attributes.retention.map(|retention| retention.until))
         .optional(HOLD, attributes.legal_hold.map(|held| if held { "ON" } else { "OFF" }))
-}
-
-pub(super) fn governance(request: &Request) -> Governance {
-    match request.header("x-amz-bypass-governance-retention") {
-        Some(asked) if asked.eq_ignore_ascii_case("true") => Governance::Bypassed,
-        _ => Governance::Holds,
-    }
 }
 
 /// `incomplete` is the error for a mode without a date, or a date without a mode.

@@ -1,5 +1,6 @@
 //! The handlers, a file for each family of operations.
 
+mod access;
 mod attributes;
 mod body;
 mod buckets;
@@ -18,26 +19,33 @@ mod lifecycle;
 mod list;
 mod lock;
 mod multipart;
+mod notifications;
+mod post;
 mod put;
 mod range;
 mod reply;
 mod restore;
-mod tagging;
+pub(super) mod tagging;
 mod unsupported;
 mod versioning;
 
+use self::access::{acls, settings};
 use self::call::Call;
 use super::{Code, Operation, Payload, Request, Response, S3Result};
 use crate::objects::Store;
 
-pub(super) async fn dispatch(store: &Store, request: &Request, payload: Payload) -> S3Result<Response> {
-    unsupported::refuse_headers(request)?;
+pub(super) async fn dispatch(store: &Store, request: &Request, mut payload: Payload) -> S3Result<Response> {
     match request.operation {
+        Operation::ListBuckets | Operation::CreateBucket if request.user().is_none() => {
+            return Err(Code::AccessDenied.because("Access Denied: the request is not signed."));
+        }
         Operation::ListBuckets => return buckets::list(store, request).await,
         Operation::CreateBucket => return buckets::create(store, request, payload).await,
         _ => {}
     }
     let call = &Call::open(store, request).await?;
+    access::authorize(call, &mut payload).await?;
+    unsupported::refuse_headers(request)?;
     match request.operation {
         Operation::HeadBucket => buckets::head(call),
         Operation::DeleteBucket => buckets::delete(call).await,
@@ -51,6 +59,7 @@ pub(super) async fn dispatch(store: &Store, request: &Request, payload: Payload)
 
         Operation::GetObject | Operation::HeadObject => get::object(call).await,
         Operation::PutObject => put::object(call, payload).await,
+        Operation::PostObject => post::object(call, payload).await,
         Operation::CopyObject => copy::object(call).await,
         Operation::GetObjectAttributes => attributes::get(call).await,
         Operation::DeleteObject => delete::object(call).await,
@@ -82,6 +91,31 @@ pub(super) async fn dispatch(store: &Store, request: &Request, payload: Payload)
         Operation::GetObjectLegalHold => lock::get_legal_hold(call),
         Operation::PutObjectLegalHold => lock::put_legal_hold(call, payload).await,
 
-        other => Err(Code::NotImplemented.because(format!("Tapewell does not implement {}.", other.name()))),
+        Operation::GetObjectAcl => acls::of_object(call),
+        Operation::PutObjectAcl => acls::set_object(call, payload).await,
+        Operation::GetBucketAcl => acls::of_bucket(call),
+        Operation::PutBucketAcl => acls::set_bucket(call, payload).await,
+        Operation::GetBucketPolicy => settings::policy(call),
+        Operation::PutBucketPolicy => settings::set_policy(call, payload).await,
+        Operation::DeleteBucketPolicy => settings::remove(call, |access| access.policy = None).await,
+        Operation::GetBucketPolicyStatus => settings::policy_status(call),
+        Operation::GetBucketOwnershipControls => settings::ownership(call),
+        Operation::PutBucketOwnershipControls => settings::set_ownership(call, payload).await,
+        Operation::DeleteBucketOwnershipControls => settings::remove(call, |access| access.ownership = None).await,
+        Operation::GetPublicAccessBlock => settings::public_block(call),
+        Operation::PutPublicAccessBlock => settings::set_public_block(call, payload).await,
+        Operation::DeletePublicAccessBlock => settings::remove(call, |access| access.public_block = None).await,
+        Operation::GetBucketCors => settings::cors(call),
+        Operation::PutBucketCors => settings::set_cors(call, payload).await,
+        Operation::DeleteBucketCors => settings::remove(call, |access| access.cors.clear()).await,
+
+        Operation::GetBucketNotificationConfiguration => notifications::get(call),
+        Operation::PutBucketNotificationConfiguration => notifications::put(call, payload).await,
+
+        Operation::GetBucketEncryption => Err(Code::ServerSideEncryptionConfigurationNotFoundError.into()),
+        Operation::PutBucketEncryption => Err(unsupported::encryption()),
+        Operation::DeleteBucketEncryption => reply::Reply::no_content().empty(),
+
+        Operation::ListBuckets | Operation::CreateBucket => unreachable!("answered above"),
     }
 }

@@ -31,7 +31,7 @@ pub(super) async fn create(call: &Call<'_>) -> S3Result<Response> {
     if ["if-match", "if-none-match"].iter().any(|name| call.request.header(name).is_some()) {
         return Err(Code::NotImplemented.because("A multipart upload takes its conditions when it is completed."));
     }
-    let upload = call.store.create_upload(&call.bucket, draft::from_headers(call)?, choice).await?;
+    let upload = call.store.create_upload(&call.bucket, draft::from_headers(call).await?, choice).await?;
     let initiated = Initiated { bucket: &call.bucket.name, key: &upload.key, upload_id: &upload.upload_id };
     lifecycle::show_abort(Reply::ok(), &call.bucket, &upload)
         .optional("x-amz-checksum-algorithm", algorithm)

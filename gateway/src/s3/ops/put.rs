@@ -13,12 +13,17 @@ pub(super) const MAX_BODY_BYTES: u64 = 5 << 30;
 pub(super) const DEFAULT_CHECKSUM: ChecksumAlgorithm = ChecksumAlgorithm::Crc64nvme;
 
 pub(super) async fn object(call: &Call<'_>, payload: Payload) -> S3Result<Response> {
-    let mut draft = draft::from_headers(call)?;
+    store(call, payload).await?.1.empty()
+}
+
+/// Returns the ETag, and the headers that describe the new version.
+pub(super) async fn store(call: &Call<'_>, payload: Payload) -> S3Result<(String, Reply)> {
+    let mut draft = draft::from_headers(call).await?;
     let (staged, digests) = receive(call.store, payload, None).await?;
     let reply = Reply::ok().etag(&digests.etag()).checksum(digests.checksum.as_ref());
     draft.attributes.checksum.clone_from(&digests.checksum);
     let version = call.store.put(&call.bucket, draft, staged, digests.etag()).await?;
-    reply.new_version(&call.bucket, &version).empty()
+    Ok((digests.etag(), reply.new_version(&call.bucket, &version)))
 }
 
 /// Stages a body, which is verified and durable if this succeeds. Its checksum must be in `algorithm`, if one is given.
@@ -27,7 +32,7 @@ pub(super) async fn receive(
     mut payload: Payload,
     algorithm: Option<ChecksumAlgorithm>,
 ) -> S3Result<(Staged, Digests)> {
-    let size = payload.length().ok_or(Code::MissingContentLength)?;
+    let size = payload.most_bytes().ok_or(Code::MissingContentLength)?;
     check_size(size)?;
     payload.compute(algorithm.or(payload.checksum_algorithm()).unwrap_or(DEFAULT_CHECKSUM))?;
     let mut staging = store.stage(size).await?;
@@ -35,7 +40,7 @@ pub(super) async fn receive(
         staging.write(data).await?;
     }
     let digests = payload.finish().await?;
-    Ok((staging.finish().await?, digests))
+    Ok((staging.finish_short().await?, digests))
 }
 
 fn check_size(size: u64) -> S3Result<()> {

@@ -40,7 +40,11 @@ pub(super) async fn object(call: &Call<'_>, payload: Payload) -> S3Result<Respon
         days.ok_or_else(|| Code::InvalidArgument.because(format!("Days must be from 1 to {}.", RESTORE_DAYS.end())))?;
     let tier = asked.glacier_job_parameters.tier.or(asked.tier).unwrap_or_default();
     call.object()?;
-    match call.store.request_restore(&call.bucket, &call.request.key, call.version_id(), tier, days).await? {
+    match call
+        .store
+        .request_restore(&call.bucket, &call.request.key, call.version_id(), tier, days, call.request.origin())
+        .await?
+    {
         Requested::Started | Requested::Upgraded => Reply::ok().status(StatusCode::ACCEPTED).empty(),
         Requested::Extended => Reply::ok().empty(),
         Requested::AlreadyOngoing => Err(Code::RestoreAlreadyInProgress.into()),

@@ -63,13 +63,18 @@ pub(super) fn checked(given: Vec<Tag>, limit: usize) -> S3Result<Tags> {
 }
 
 /// The tags of a new object, from `x-amz-tagging`.
-pub(super) fn from_header(request: &Request) -> S3Result<Tags> {
+pub(in crate::s3) fn from_header(request: &Request) -> S3Result<Tags> {
     let invalid = |_| Code::InvalidArgument.because("x-amz-tagging must be encoded like the query of a URL.");
     let pairs = Query::parse(request.header("x-amz-tagging").unwrap_or_default()).map_err(invalid)?;
     checked(
         pairs.iter().map(|(key, value)| Tag { key: key.to_owned(), value: value.to_owned() }).collect(),
         MAX_OBJECT_TAGS,
     )
+}
+
+/// The tags of an object, from a document that has been read already.
+pub(in crate::s3) fn from_xml(document: &[u8]) -> S3Result<Tags> {
+    checked(crate::s3::xml::parse::<Tagging>("Tagging", document)?.tag_set.tag, MAX_OBJECT_TAGS)
 }
 
 async fn from_body(payload: Payload, limit: usize) -> S3Result<Tags> {

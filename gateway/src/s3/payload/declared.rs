@@ -138,7 +138,7 @@ pub fn strip_aws_chunked(headers: &mut HeaderMap) {
     if framing.is_empty() {
         return;
     }
-    match HeaderValue::try_from(others.join(",").trim()) {
+    match HeaderValue::from_bytes(others.join(",").trim().as_bytes()) {
         Ok(value) if !value.is_empty() => headers.insert(CONTENT_ENCODING, value),
         _ => headers.remove(CONTENT_ENCODING),
     };

@@ -33,6 +33,7 @@ pub struct Payload {
     decoder: Option<Decoder>,
     undecoded: Bytes,
     received: u64,
+    most_bytes: Option<u64>,
     hashing: Hashing,
 }
 
@@ -69,6 +70,7 @@ impl Payload {
             decoder: declared.framing.map(Decoder::new),
             undecoded: Bytes::new(),
             received: 0,
+            most_bytes: declared.length,
             hashing: Hashing::new(declared.sha256.is_some(), declared.algorithm, verifier.filter(|_| signed)),
             declared,
         })
@@ -77,6 +79,15 @@ impl Payload {
     /// The decoded length, which is enforced. Absent with `Transfer-Encoding: chunked` alone, or with no body at all.
     pub fn length(&self) -> Option<u64> {
         self.declared.length
+    }
+
+    /// The length, or for the file of a form a bound on it.
+    pub fn most_bytes(&self) -> Option<u64> {
+        self.most_bytes
+    }
+
+    pub(super) fn at_most(self, bytes: u64) -> Self {
+        Self { most_bytes: Some(bytes), ..self }
     }
 
     /// The algorithm of the checksum that the client sent or will send in a trailer.
@@ -163,6 +174,14 @@ impl Payload {
         Ok(whole.freeze())
     }
 
+    /// The whole body, verified, which stays there to be read again.
+    pub(super) async fn peek(&mut self, limit: usize) -> S3Result<Bytes> {
+        let plain = |body: Bytes| Self::new(Operation::PutObject, &mut HeaderMap::new(), None, body.into());
+        let whole = std::mem::replace(self, plain(Bytes::new())?).read_all(limit).await?;
+        *self = plain(whole.clone())?;
+        Ok(whole)
+    }
+
     /// The body as the XML element `root`. An empty body is malformed.
     pub async fn xml<T: DeserializeOwned>(self, root: &str) -> S3Result<T> {
         xml::parse(root, &self.read_all(xml::MAX_BYTES).await?)
@@ -177,9 +196,9 @@ impl Payload {
 
 fn broken_off(error: axum::Error) -> S3Error {
     let mut causes = std::iter::successors(error.source(), |cause| (*cause).source());
-    if causes.any(|cause| cause.is::<TooSlow>()) {
-        Code::RequestTimeout.into()
-    } else {
-        Code::IncompleteBody.because("The body broke off before its end.")
-    }
+    let known = causes.find_map(|cause| match cause.is::<TooSlow>() {
+        true => Some(Code::RequestTimeout.into()),
+        false => cause.downcast_ref::<S3Error>().cloned(),
+    });
+    known.unwrap_or_else(|| Code::IncompleteBody.because("The body broke off before its end."))
 }

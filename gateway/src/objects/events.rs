@@ -1,0 +1,78 @@
+//! The queue of notifications, as their sender sees it.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use serde_json::json;
+
+use super::Store;
+use crate::catalog::events::{self, Pending};
+use crate::catalog::{CatalogError, Tx};
+use crate::model::{Id, Origin, Time};
+
+impl Store {
+    pub(crate) fn has_webhook(&self, name: &str) -> bool {
+        self.webhooks.iter().any(|webhook| webhook == name)
+    }
+
+    /// What AWS sends when a configuration is saved.
+    pub(crate) async fn send_test_event(
+        &self,
+        webhooks: BTreeSet<String>,
+        bucket: &str,
+        origin: &Origin,
+    ) -> Result<(), CatalogError> {
+        let message = json!({
+            "Service": "Amazon S3",
+            "Event": "s3:TestEvent",
+            "Time": Time::now(),
+            "Bucket": bucket,
+            "RequestId": origin.request_id,
+            "HostId": origin.request_id,
+        });
+        let queue = async move |tx: Tx| {
+            for webhook in webhooks {
+                events::queue(&tx, &webhook, &message).await?;
+            }
+            Ok(())
+        };
+        self.catalog.write(queue).await
+    }
+
+    /// Events to deliver now. Other nodes leave them alone for `lease`.
+    pub(crate) async fn claim_events(
+        &self,
+        webhook: &str,
+        limit: usize,
+        lease: Duration,
+    ) -> Result<Vec<Pending>, CatalogError> {
+        let due = events::due(self.catalog.read(), webhook, Time::now(), limit).await?;
+        if due.is_empty() || !self.is_shared() {
+            return Ok(due);
+        }
+        let webhook = webhook.to_owned();
+        let claim = async move |tx: Tx| {
+            let due = events::due(&tx, &webhook, Time::now(), limit).await?;
+            for event in &due {
+                events::postpone(&tx, event.id, event.attempts, Time::now() + lease).await?;
+            }
+            Ok(due)
+        };
+        self.catalog.write(claim).await
+    }
+
+    /// Forgets what was delivered. Each that failed comes with its number of attempts and the time for the next.
+    pub(crate) async fn settle_events(
+        &self,
+        delivered: Vec<Id>,
+        failed: Vec<(Id, u32, Time)>,
+    ) -> Result<(), CatalogError> {
+        let settle = async move |tx: Tx| {
+            for (id, attempts, until) in failed {
+                events::postpone(&tx, id, attempts, until).await?;
+            }
+            events::forget(&tx, &delivered).await
+        };
+        self.catalog.write(settle).await
+    }
+}
