@@ -43,3 +43,17 @@ async fn a_closed_pipe_is_no_failure_but_a_full_disk_is() {
     assert_eq!(print_to(closed.into()).await, Some(0));
     assert_eq!(print_to(fs::File::create("/dev/full").unwrap().into()).await, Some(1));
 }
+
+#[tokio::test]
+async fn every_command_has_examples_and_completes() {
+    let print = async |arguments: &[&str]| run(tapewell(".".as_ref()).args(arguments)).await.success();
+    let (help, completions) = (print(&["--help"]).await, print(&["completions", "bash"]).await);
+    let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1).take_while(|line| !line.is_empty());
+    let commands: Vec<_> =
+        listed.filter_map(|line| line.split_whitespace().next()).filter(|name| *name != "help").collect();
+    assert!(commands.contains(&"serve"), "{help}");
+    for command in commands {
+        assert!(print(&[command, "--help"]).await.contains("Example"), "`{command}` has no example in its help");
+        assert!(completions.contains(&format!("tapewell,{command})")), "`{command}` does not complete");
+    }
+}

@@ -6,6 +6,7 @@ mod access;
 mod admin;
 mod archive_classes;
 mod browsers;
+mod browsing;
 mod buckets;
 mod cache;
 mod command_line;

@@ -4,12 +4,16 @@
 
 mod archive;
 pub mod audit;
+pub mod browse;
+mod console;
 mod error;
+mod gauges;
 mod guard;
 mod jobs;
 pub(crate) mod keys;
 mod monitoring;
 mod restore;
+pub mod throughput;
 
 use std::sync::Arc;
 
@@ -33,10 +37,12 @@ pub const API_PREFIX: &str = "/api/v1";
 type Site = State<Arc<Shared>>;
 
 pub struct Shared {
+    config: Config,
     store: Store,
     auth: Authenticator,
     jobs: Jobs,
     audit: AuditLog,
+    throughput: throughput::History,
     /// Cancelled when the server begins to shut down.
     stopping: CancellationToken,
 }
@@ -51,6 +57,12 @@ fn api() -> Router<Arc<Shared>> {
         .route("/cartridges", get(archive::cartridges))
         .route("/keys", get(keys::list).post(keys::create))
         .route("/keys/{access_key}", axum::routing::delete(keys::revoke))
+        .route("/cartridges/{barcode}/contents", get(browse::contents))
+        .route("/buckets", get(browse::buckets))
+        .route("/objects", get(browse::objects))
+        .route("/queues", get(browse::queues))
+        .route("/throughput", get(throughput::show))
+        .route("/site", get(console::site))
         .route("/jobs", get(jobs::list))
         .route("/jobs/{id}", get(jobs::show))
         .route("/audit", get(audit::list))
@@ -58,13 +70,23 @@ fn api() -> Router<Arc<Shared>> {
 
 pub fn router(config: &Config, store: Store, auth: Authenticator, stopping: CancellationToken) -> Router {
     let audit = AuditLog::new(&config.data_dir);
-    let site = Arc::new(Shared { store, auth, jobs: Jobs::default(), audit, stopping });
+    let site = Arc::new(Shared {
+        config: config.clone(),
+        store,
+        auth,
+        jobs: Jobs::default(),
+        audit,
+        throughput: throughput::History::default(),
+        stopping,
+    });
+    tokio::spawn(throughput::sample(site.clone()));
     Router::new()
         .nest(API_PREFIX, api())
         .fallback(async || ApiError::not_found("the server has no such call; is it an older version?"))
         .layer(middleware::map_response(error::as_json))
         .layer(middleware::from_fn_with_state(site.clone(), guard::admit))
         // Routes from here on need no key.
+        .merge(console::routes())
         .route("/metrics", get(monitoring::metrics))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(monitoring::ready))

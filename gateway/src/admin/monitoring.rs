@@ -7,7 +7,7 @@ use http::StatusCode;
 use http::header::CONTENT_TYPE;
 use prometheus::{TEXT_FORMAT, TextEncoder};
 
-use super::{ApiError, Site};
+use super::{ApiError, Site, gauges};
 
 const CATALOGUE_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -21,7 +21,9 @@ pub async fn metrics(site: Site) -> Result<impl IntoResponse, ApiError> {
     if !refresh(&site).await {
         return Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "the catalogue does not answer"));
     }
-    Ok(([(CONTENT_TYPE, TEXT_FORMAT)], TextEncoder::new().encode_to_string(&prometheus::gather())?))
+    let mut families = gauges::of(&site.store.status().await?, &site.store.cartridges().await?)?;
+    families.extend(prometheus::gather());
+    Ok(([(CONTENT_TYPE, TEXT_FORMAT)], TextEncoder::new().encode_to_string(&families)?))
 }
 
 pub async fn ready(site: Site) -> (StatusCode, &'static str) {

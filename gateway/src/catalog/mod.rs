@@ -20,6 +20,7 @@ pub(crate) mod restores;
 mod row;
 mod sqlite;
 pub(crate) mod stubs;
+pub(crate) mod survey;
 pub(crate) mod tape_extents;
 pub(crate) mod tape_queue;
 pub(crate) mod uploads;

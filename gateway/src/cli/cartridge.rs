@@ -1,11 +1,14 @@
+use super::client::{Client, encode};
 use super::{Context, Failure, output};
 use crate::config::units::format_size;
+use crate::objects::browse::Contents;
 use crate::objects::{CartridgeReport, Place};
 
 /// Work with cartridges
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   tapewell cartridge list
+  tapewell cartridge contents TW0001L9
   tapewell cartridge list --json | jq -r '.[] | select(.state == \"full\") | .barcode'")]
 pub struct Args {
     #[command(subcommand)]
@@ -16,6 +19,10 @@ pub struct Args {
 enum Action {
     /// List every cartridge that the site has seen, with its place and how full it is
     List,
+    /// Show one cartridge's state, place and use
+    Show { barcode: String },
+    /// List the objects on a cartridge, in tape order
+    Contents { barcode: String },
 }
 
 impl Args {
@@ -27,8 +34,46 @@ impl Args {
                     output::table(header, cartridges.iter().map(row));
                 })
             }
+            Action::Show { barcode } => context.report(&find(&context.client()?, &barcode)?, show),
+            Action::Contents { barcode } => contents(context, &barcode),
         }
     }
+}
+
+pub fn find(client: &Client, barcode: &str) -> Result<CartridgeReport, Failure> {
+    let found = client.get::<Vec<CartridgeReport>>("/cartridges")?.into_iter().find(|it| it.barcode == barcode);
+    found.ok_or_else(|| Failure::new(format_args!("there is no cartridge {barcode:?}; see `tapewell cartridge list`")))
+}
+
+fn show(cartridge: &CartridgeReport) {
+    let [barcode, state, place, used, live, capacity, _] = row(cartridge);
+    let fields = [
+        ("Barcode", Some(barcode)),
+        ("State", Some(state)),
+        ("Note", cartridge.note.clone()),
+        ("Place", Some(place)),
+        ("Used", Some(used)),
+        ("Live", Some(live)),
+        ("Capacity", Some(capacity)),
+        ("Pool", cartridge.pool.clone()),
+        ("Copy", cartridge.copy.map(|copy| copy.to_string())),
+        ("Last written", cartridge.written_at.map(output::time)),
+        ("Volume", cartridge.volume.map(|volume| volume.to_string())),
+    ];
+    output::fields(fields.into_iter().filter_map(|(name, value)| Some((name, value?))));
+}
+
+fn contents(context: &Context, barcode: &str) -> Result<(), Failure> {
+    let mut listing = context.listing(["block", "written", "size", "object"]);
+    context.client()?.each_page(&format!("/cartridges/{}/contents?", encode(barcode)), |page: Contents| {
+        listing.add(page.objects.iter().map(|it| {
+            let url = format!("s3://{}/{}", it.bucket, it.key);
+            (it, [it.block.to_string(), output::time(it.written_at), format_size(it.length), url])
+        }))?;
+        Ok(page.next)
+    })?;
+    listing.finish();
+    Ok(())
 }
 
 fn row(cartridge: &CartridgeReport) -> [String; 7] {

@@ -87,6 +87,19 @@ impl Client {
         }))
     }
 
+    /// `path` ends in `?` or `&`, and `take` gives a page's `next`.
+    pub fn each_page<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        mut take: impl FnMut(T) -> Result<Option<String>, Failure>,
+    ) -> Result<(), Failure> {
+        let mut next = Some(String::new());
+        while let Some(after) = next.filter(|_| !output::is_closed()) {
+            next = take(self.get(&format!("{path}after={}", encode(&after)))?)?;
+        }
+        Ok(())
+    }
+
     /// Shows a progress bar until the job ends, and gives its result.
     pub fn follow<T: DeserializeOwned>(&self, mut job: Job) -> Result<T, Failure> {
         let bar = output::progress_bar(&job.title, job.total_bytes).with_finish(indicatif::ProgressFinish::AndClear);

@@ -3,21 +3,27 @@
 mod audit;
 mod cartridge;
 mod client;
+mod completions;
 mod config;
 mod context;
+mod doctor;
 mod evict;
 mod failure;
 mod flush;
 mod jobs;
 mod key;
+mod listing;
 mod lock;
 mod logging;
+mod ls;
 mod ltfs;
 mod object;
 pub mod output;
+mod queues;
 mod restore;
 mod serve;
 mod status;
+mod throughput;
 mod url;
 
 use std::path::PathBuf;
@@ -48,6 +54,9 @@ macro_rules! commands {
 commands! {
     Serve(serve::Args),
     Status(status::Args),
+    Queues(queues::Args),
+    Throughput(throughput::Args),
+    Ls(ls::Args),
     Object(object::Args),
     Flush(flush::Args),
     Evict(evict::Args),
@@ -58,6 +67,8 @@ commands! {
     Audit(audit::Args),
     Ltfs(ltfs::Args),
     Config(config::Args),
+    Doctor(doctor::Args),
+    Completions(completions::Args),
 }
 
 /// An S3-compatible gateway to LTO tape

@@ -29,6 +29,11 @@ pub(super) fn finish() -> Result<(), Failure> {
     }
 }
 
+/// Whether there is no point in producing more.
+pub(super) fn is_closed() -> bool {
+    FIRST_WRITE_ERROR.get().is_some()
+}
+
 fn steers_terminal(character: char) -> bool {
     character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
@@ -62,8 +67,14 @@ pub fn note(text: impl Display) {
 }
 
 pub fn json(value: &impl Serialize) -> Result<(), Failure> {
+    json_text(&serde_json::to_string_pretty(value)?);
+    Ok(())
+}
+
+/// JSON itself escapes only the first 32 control characters.
+pub(super) fn json_text(json: &str) {
     let mut escaped = String::new();
-    for character in serde_json::to_string_pretty(value)?.chars() {
+    for character in json.chars() {
         if character != '\n' && steers_terminal(character) {
             escaped.push_str(&format!("\\u{:04x}", u32::from(character)));
         } else {
@@ -71,7 +82,6 @@ pub fn json(value: &impl Serialize) -> Result<(), Failure> {
         }
     }
     write(&escaped);
-    Ok(())
 }
 
 pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) {
@@ -83,7 +93,7 @@ pub fn fields<'a>(fields: impl IntoIterator<Item = (&'a str, String)>) {
     columns(fields.into_iter().map(|(name, value)| [name.to_owned(), value]));
 }
 
-fn columns<const N: usize>(rows: impl Iterator<Item = [String; N]>) {
+pub(super) fn columns<const N: usize>(rows: impl Iterator<Item = [String; N]>) {
     let mut table = comfy_table::Table::new();
     table.load_style(NOTHING).add_rows(rows.map(|row| row.map(printable)));
     for column in table.column_iter_mut() {

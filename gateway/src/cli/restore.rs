@@ -20,6 +20,14 @@ pub struct Args {
     #[arg(value_name = "s3://BUCKET/PREFIX")]
     url: S3Url,
 
+    /// Only the object with exactly this key
+    #[arg(long)]
+    exact: bool,
+
+    /// Only this version of exactly this key
+    #[arg(long, value_name = "ID")]
+    version_id: Option<String>,
+
     /// How long the cache keeps them
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
     days: u32,
@@ -42,8 +50,14 @@ fn tier() -> impl TypedValueParser<Value = Tier> {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<(), Failure> {
-        let request =
-            RestoreRequest { bucket: self.url.bucket, prefix: self.url.key, days: self.days, tier: self.tier };
+        let request = RestoreRequest {
+            bucket: self.url.bucket,
+            prefix: self.url.key,
+            exact: self.exact,
+            version_id: self.version_id,
+            days: self.days,
+            tier: self.tier,
+        };
         let show = |restored: &Restored| match restored.objects {
             0 => output::line("No object has that prefix."),
             objects => output::line(format_args!("Restored {}.", output::objects_and_size(objects, restored.bytes))),

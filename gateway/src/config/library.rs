@@ -47,6 +47,12 @@ impl LibraryConfig {
         }
     }
 
+    pub fn drives(&self) -> usize {
+        match &self.kind {
+            LibraryKind::Virtual(settings) => settings.drives.into(),
+        }
+    }
+
     pub fn summary(&self) -> String {
         match &self.kind {
             LibraryKind::Virtual(VirtualConfig { path, drives, cartridges, capacity, .. }) => format!(

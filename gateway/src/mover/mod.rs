@@ -145,6 +145,10 @@ impl Mover {
     }
 
     /// How many objects GETs are waiting for.
+    pub(crate) fn is_migration_blocked(&self) -> bool {
+        self.context.board.lock().migration_blocked.is_some()
+    }
+
     pub(crate) fn waiting_recalls(&self) -> usize {
         self.context.recalls.waiting().len()
     }

@@ -1,6 +1,7 @@
 //! What put, get, restore and delete mean, free of HTTP.
 
 pub(crate) mod archive_class;
+pub(crate) mod browse;
 mod buckets;
 mod commit;
 pub(crate) mod condition;
@@ -14,6 +15,7 @@ pub(crate) mod lifecycle;
 mod lock;
 mod lookup;
 pub(crate) mod multipart;
+pub(crate) mod queues;
 mod remove;
 mod restore_prefix;
 mod revise;

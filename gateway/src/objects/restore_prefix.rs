@@ -10,7 +10,7 @@ use crate::catalog::restores::{self, Request, RestoreState};
 use crate::catalog::versions::Entry;
 use crate::catalog::{CatalogError, blobs, listing};
 use crate::config::units::format_size;
-use crate::model::{Id, Progress, Tier, Time};
+use crate::model::{Id, Progress, Tier, Time, Version};
 
 const PAGE: usize = 250;
 const POLL: Duration = Duration::from_millis(200);
@@ -45,6 +45,8 @@ struct Selection {
     bucket: Id,
     prefix: String,
     newest: Id,
+    /// If set, just this version, which need not be a latest one.
+    only: Option<Id>,
 }
 
 impl Selection {
@@ -54,7 +56,8 @@ impl Selection {
     }
 
     fn includes(&self, entry: &Entry) -> bool {
-        entry.latest && entry.version.id <= self.newest && entry.object().is_some()
+        let id = entry.version.id;
+        self.only.map_or(entry.latest && id <= self.newest, |only| id == only) && entry.object().is_some()
     }
 }
 
@@ -71,7 +74,34 @@ impl Store {
     ) -> Result<Restored, RestoreError> {
         let bucket = self.bucket(bucket).await?.id;
         let newest = self.catalog.write(|tx| async move { Ok::<_, CatalogError>(tx.next_id()) }).await?;
-        let selection = Selection { bucket, prefix: prefix.to_owned(), newest };
+        self.restore_selection(
+            Selection { bucket, prefix: prefix.to_owned(), newest, only: None },
+            tier,
+            days,
+            progress,
+        )
+        .await
+    }
+
+    /// The same for one version.
+    pub(crate) async fn restore_version(
+        &self,
+        version: Version,
+        tier: Tier,
+        days: u32,
+        progress: &Progress,
+    ) -> Result<Restored, RestoreError> {
+        let Version { id, bucket_id: bucket, key: prefix, .. } = version;
+        self.restore_selection(Selection { bucket, prefix, newest: id, only: Some(id) }, tier, days, progress).await
+    }
+
+    async fn restore_selection(
+        &self,
+        selection: Selection,
+        tier: Tier,
+        days: u32,
+        progress: &Progress,
+    ) -> Result<Restored, RestoreError> {
         let queued = self.queue_restores(&selection, tier, days, progress).await?;
         self.await_restores(&selection, queued, progress).await?;
         Ok(queued)
