@@ -6,7 +6,7 @@ use aws_sdk_s3::types::{ChecksumAlgorithm, ChecksumMode, ChecksumType, Completed
 use base64::prelude::{BASE64_STANDARD, Engine};
 use md5::{Digest, Md5};
 
-use crate::harness::{Site, data, error_code};
+use crate::harness::{Site, data, error_code, wait_until};
 
 pub const PART: usize = 5 << 20;
 
@@ -135,6 +135,9 @@ async fn uploads_can_be_aborted_while_they_are_listed() {
         started.push(Upload::start(&site, key).await);
     }
     let part = started[0].part(1, b"data").await;
+    let abort = site.raw("DELETE", &format!("/vault/a?uploadId={}", started[0].id));
+    let of_another = abort.header("x-amz-if-match-initiated-time", "Sat, 29 Oct 1994 19:43:31 GMT");
+    assert_eq!(of_another.send().await.error(), (412, "PreconditionFailed"));
 
     let (mut seen, mut markers) = (Vec::new(), (Some(String::new()), None));
     while markers.0.is_some() {
@@ -151,4 +154,23 @@ async fn uploads_can_be_aborted_while_they_are_listed() {
     assert_eq!(seen, [&started[0].id, &started[1].id, &started[2].id, "b/", &started[5].id]);
     assert_eq!(s3.list_multipart_uploads().bucket("vault").send().await.unwrap().uploads().len(), 2);
     assert_eq!(error_code(started[0].completion(&[&part]).send().await), "NoSuchUpload");
+}
+
+#[tokio::test]
+async fn an_upload_that_outgrows_the_cache_is_told_so_and_its_abort_makes_room() {
+    let site = Site::running("[cache]\ncapacity = '64 MiB'").await;
+    site.create_bucket("vault").await;
+    let (upload, body) = (Upload::start(&site, "key").await, data(3, 20 << 20));
+    let send = |target: &str| site.raw("PUT", target).payload_hash("UNSIGNED-PAYLOAD").body(body.clone());
+    let mut refusal = None;
+    for number in 1..=4 {
+        let reply = send(&format!("/vault/key?partNumber={number}&uploadId={}", upload.id)).send().await;
+        refusal = Some(reply).filter(|reply| reply.status != 200);
+    }
+    let refusal = refusal.expect("more was staged than the cache holds");
+    assert_eq!(refusal.error(), (503, "SlowDown"));
+    assert!(refusal.text().contains("cache.capacity"), "{}", refusal.text());
+
+    site.raw("DELETE", &format!("/vault/key?uploadId={}", upload.id)).send().await;
+    wait_until("room in the cache", async || send("/vault/smaller").send().await.status == 200).await;
 }

@@ -107,6 +107,12 @@ async fn a_lock_that_would_not_hold_is_refused() {
         (400, "InvalidRetentionPeriod")
     );
     assert_eq!(configure(&site, "<Mode>COMPLIANCE</Mode>").send().await.error(), (400, "MalformedXML"));
+    let event_hold = site.raw("PUT", "/vault/key").header("x-amz-object-lock-event-hold", "ON");
+    let by_default =
+        configure(&site, "<Mode>COMPLIANCE</Mode><Days>1</Days><DefaultEventHold><Days>1</Days></DefaultEventHold>");
+    for unknown in [event_hold, by_default] {
+        assert_eq!(unknown.send().await.error(), (501, "NotImplemented"));
+    }
     assert!(site.keys("vault").await.is_empty());
     let shown = site.s3().get_object_lock_configuration().bucket("vault").send().await.unwrap();
     assert_eq!(shown.object_lock_configuration.unwrap().rule.unwrap().default_retention.unwrap().years(), Some(1));

@@ -11,7 +11,6 @@ pub(crate) struct Precondition {
     pub(crate) if_match: Option<String>,
     pub(crate) if_none_match: Option<String>,
     pub(crate) size: Option<u64>,
-    /// Compared in whole seconds, which is all that HTTP shows.
     pub(crate) modified: Option<Time>,
 }
 
@@ -20,14 +19,13 @@ impl Precondition {
         let Some((entry, object)) = entry.zip(entry.and_then(Entry::object)) else {
             return if self.if_match.is_some() { Err(ObjectError::NoSuchKey) } else { Ok(()) };
         };
-        let second = |time: Time| time.0.div_euclid(1000);
         let broken = if self.if_match.as_ref().is_some_and(|list| !names_etag(list, &object.etag)) {
             "If-Match"
         } else if self.if_none_match.as_ref().is_some_and(|list| names_etag(list, &object.etag)) {
             "If-None-Match"
         } else if self.size.is_some_and(|size| size != object.size) {
             "x-amz-if-match-size"
-        } else if self.modified.is_some_and(|modified| second(modified) != second(entry.version.modified)) {
+        } else if self.modified.is_some_and(|modified| !same_second(modified, entry.version.modified)) {
             "x-amz-if-match-last-modified-time"
         } else {
             return Ok(());
@@ -39,4 +37,9 @@ impl Precondition {
 /// Whether a list such as `"a", "b"` or `*` takes in `etag`. Clients send the quotes or leave them out.
 pub(crate) fn names_etag(list: &str, etag: &str) -> bool {
     list.split(',').map(str::trim).any(|named| named == "*" || named.trim_start_matches("W/").trim_matches('"') == etag)
+}
+
+/// HTTP shows whole seconds only.
+pub(crate) fn same_second(one: Time, other: Time) -> bool {
+    one.0.div_euclid(1000) == other.0.div_euclid(1000)
 }

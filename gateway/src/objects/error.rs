@@ -1,5 +1,6 @@
 use crate::cache::CacheError;
 use crate::catalog::CatalogError;
+use crate::config::units::format_size;
 use crate::model::{Retention, StorageClass};
 
 /// Why an operation on a bucket, a version or an upload changed nothing.
@@ -30,6 +31,12 @@ pub enum ObjectError {
     NoSuchUpload,
     #[error("part {0} was not uploaded, or its ETag or checksum does not match")]
     InvalidPart(u32),
+    #[error(
+        "the cache is full, and this upload's parts take {} of its {}; all parts of an object must fit at once, so a \
+         larger one needs a larger cache.capacity",
+        format_size(*.size), format_size(*.capacity)
+    )]
+    UploadFillsCache { size: u64, capacity: u64 },
     #[error("the parts are not in ascending order")]
     InvalidPartOrder,
     #[error("part {number} has {size} bytes, and only the last part may be smaller than 5 MiB")]

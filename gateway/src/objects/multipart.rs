@@ -84,6 +84,13 @@ impl Store {
         self.catalog.write(put).await
     }
 
+    /// The cause of a full cache, if it is this upload. Waiting will not help then, since parts never go to tape.
+    pub(crate) async fn blame_for_full_cache(&self, upload: &Upload) -> Result<Option<ObjectError>, ObjectError> {
+        let size = self.uploaded_parts(upload, 0, MAX_PARTS as usize).await?.iter().map(|part| part.size).sum();
+        let capacity = self.cache.shares().capacity;
+        Ok((size >= capacity / 2).then_some(ObjectError::UploadFillsCache { size, capacity }))
+    }
+
     /// The parts whose numbers are above `after`, in order.
     pub(crate) async fn uploaded_parts(
         &self,

@@ -41,11 +41,11 @@ pub(super) fn of_write(request: &Request) -> Precondition {
     Precondition { if_match, if_none_match, ..Precondition::default() }
 }
 
-/// The time that a deletion must find. Unlike that of a read, it is never passed over.
+/// The time that a deletion or an abort must find. Unlike that of a read, it is never passed over.
 pub(super) fn required_time(date: &str) -> S3Result<Time> {
     let time =
         seconds(date).map(|seconds| Time(seconds * 1000)).or(date.parse::<jiff::Timestamp>().ok().map(Time::from));
-    time.ok_or_else(|| Code::InvalidArgument.because("The time that the object must have is not a date."))
+    time.ok_or_else(|| Code::InvalidArgument.because("The time in a condition is not a date."))
 }
 
 pub(super) fn failed(condition: &str) -> S3Error {

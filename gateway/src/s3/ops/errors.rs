@@ -19,6 +19,7 @@ impl From<ObjectError> for S3Error {
             ObjectError::NoSuchKey => told(Code::NoSuchKey),
             ObjectError::NoSuchUpload => told(Code::NoSuchUpload),
             ObjectError::InvalidPart(number) => told(Code::InvalidPart).with_detail("PartNumber", number),
+            ObjectError::UploadFillsCache { .. } => told(Code::SlowDown),
             ObjectError::InvalidPartOrder => told(Code::InvalidPartOrder),
             ObjectError::PartTooSmall { number, .. } => told(Code::EntityTooSmall).with_detail("PartNumber", number),
             ObjectError::NotRestored(class) | ObjectError::NotRestorable(class) => {

@@ -1,6 +1,7 @@
 //! Object Lock: a bucket's configuration, and the retention and legal hold of a version.
 
 use jiff::Timestamp;
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
 use super::access;
@@ -43,6 +44,8 @@ struct DefaultElement {
     days: Option<i64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     years: Option<i64>,
+    #[serde(skip_serializing)]
+    default_event_hold: Option<IgnoredAny>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -74,7 +77,7 @@ pub(super) fn get_configuration(call: &Call<'_>) -> S3Result<Response> {
             Period::Days(days) => (Some(days.into()), None),
             Period::Years(years) => (None, Some(years.into())),
         };
-        Rule { default_retention: DefaultElement { mode, days, years } }
+        Rule { default_retention: DefaultElement { mode, days, years, default_event_hold: None } }
     });
     Reply::ok().xml("ObjectLockConfiguration", &Configuration { object_lock_enabled: Enabled::Enabled, rule })
 }
@@ -87,6 +90,9 @@ pub(super) async fn put_configuration(call: &Call<'_>, payload: Payload) -> S3Re
 }
 
 fn default_retention(given: &DefaultElement) -> S3Result<DefaultRetention> {
+    if given.default_event_hold.is_some() {
+        return Err(Code::NotImplemented.because("Tapewell does not implement event holds."));
+    }
     let up_to = |most, count| u32::try_from(count).ok().filter(|count| (1..=most).contains(count));
     let period = match (given.days, given.years) {
         (Some(days), None) => up_to(MAX_YEARS * 365, days).map(Period::Days),
@@ -135,6 +141,10 @@ pub(super) async fn put_legal_hold(call: &Call<'_>, payload: Payload) -> S3Resul
 /// The retention and legal hold that a request asks for a new object.
 pub(super) fn from_headers(call: &Call<'_>) -> S3Result<(Option<Retention>, Option<bool>)> {
     let request = call.request;
+    let is_unknown = |name: &&str| name.starts_with("x-amz-object-lock-") && ![MODE, UNTIL, HOLD].contains(name);
+    if let Some(name) = request.headers.keys().map(|name| name.as_str()).find(is_unknown) {
+        return Err(Code::NotImplemented.because(format!("Tapewell does not implement the lock that {name} asks for.")));
+    }
     let until = request.parsed_header::<Timestamp>(UNTIL)?.map(Time::from);
     let retention = retention(request.parsed_header(MODE)?, until, Code::InvalidArgument)?;
     let held = match request.header(HOLD) {

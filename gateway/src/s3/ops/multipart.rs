@@ -6,10 +6,11 @@ use super::call::Call;
 use super::elements::{ChecksumChoice, ChecksumValue, Owner};
 use super::list::page_length;
 use super::reply::{Reply, quoted};
-use super::{draft, lifecycle, put};
+use super::{conditions, draft, lifecycle, put};
 use crate::model::{StorageClass, Time};
+use crate::objects::condition::same_second;
 use crate::objects::multipart::MAX_PARTS;
-use crate::s3::{Code, Payload, Request, Response, S3Result, checksum};
+use crate::s3::{Code, Payload, Request, Response, S3Error, S3Result, checksum};
 
 #[derive(Serialize)]
 #[serde(rename_all = "PascalCase")]
@@ -47,7 +48,13 @@ pub(super) fn part_number(request: &Request) -> S3Result<u32> {
 
 pub(super) async fn upload_part(call: &Call<'_>, payload: Payload) -> S3Result<Response> {
     let (number, upload) = (part_number(call.request)?, call.upload().await?);
-    let (staged, digests) = put::receive(call.store, payload, upload.checksum.map(|(algorithm, _)| algorithm)).await?;
+    let (staged, digests) =
+        match put::receive(call.store, payload, upload.checksum.map(|(algorithm, _)| algorithm)).await {
+            Err(error) if error.code == Code::SlowDown => {
+                return Err(call.store.blame_for_full_cache(&upload).await?.map_or(error, S3Error::from));
+            }
+            received => received?,
+        };
     let mut reply = Reply::ok().etag(&digests.etag());
     if let Some(sum) = &digests.checksum {
         reply = reply.header(checksum::header_name(sum.algorithm), &sum.value);
@@ -117,6 +124,12 @@ pub(super) async fn list_parts(call: &Call<'_>) -> S3Result<Response> {
 }
 
 pub(super) async fn abort(call: &Call<'_>) -> S3Result<Response> {
-    call.store.abort_upload(call.upload().await?).await?;
+    const CONDITION: &str = "x-amz-if-match-initiated-time";
+    let upload = call.upload().await?;
+    let expected = call.request.header(CONDITION).map(conditions::required_time).transpose()?;
+    if expected.is_some_and(|expected| !same_second(expected, upload.initiated)) {
+        return Err(conditions::failed(CONDITION));
+    }
+    call.store.abort_upload(upload).await?;
     Reply::no_content().empty()
 }
