@@ -22,6 +22,7 @@ impl MigratorTrait for Migrator {
             "m0001_content", //
             "m0002_names",
             "m0010_access",
+            "m0020_found",
         ]
     }
 }

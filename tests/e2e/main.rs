@@ -24,6 +24,7 @@ mod notifications;
 mod object_lock;
 mod objects;
 mod payloads;
+mod rebuild;
 mod recalls;
 mod round_trips;
 mod scheduling;

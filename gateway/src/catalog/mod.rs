@@ -1,5 +1,6 @@
 //! All SQL. Functions that take a [`Db`] only read; those that take a [`Tx`] run inside [`Catalog::write`].
 
+pub(crate) mod adoption;
 pub(crate) mod blobs;
 pub(crate) mod buckets;
 pub(crate) mod cache_extents;
@@ -11,6 +12,7 @@ pub(crate) mod counters;
 mod db;
 mod error;
 pub(crate) mod events;
+pub(crate) mod found;
 pub(crate) mod keys;
 pub(crate) mod lanes;
 pub(crate) mod lifecycle;

@@ -73,7 +73,7 @@ pub(super) async fn remove_blobs(tx: &Tx, blobs: &[Id]) -> Result<(), CatalogErr
     count_live(tx, removed).await
 }
 
-async fn count_live(tx: &Tx, changes: BTreeMap<&str, i64>) -> Result<(), CatalogError> {
+pub(super) async fn count_live(tx: &Tx, changes: BTreeMap<&str, i64>) -> Result<(), CatalogError> {
     for (barcode, bytes) in changes {
         tx.execute("UPDATE cartridges SET live_bytes = live_bytes + $2 WHERE barcode = $1", args![barcode, bytes])
             .await?;

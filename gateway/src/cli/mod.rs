@@ -20,6 +20,7 @@ mod ltfs;
 mod object;
 pub mod output;
 mod queues;
+mod rebuild;
 mod restore;
 mod serve;
 mod status;
@@ -65,6 +66,7 @@ commands! {
     Key(key::Args),
     Jobs(jobs::Args),
     Audit(audit::Args),
+    Rebuild(rebuild::Args),
     Ltfs(ltfs::Args),
     Config(config::Args),
     Doctor(doctor::Args),

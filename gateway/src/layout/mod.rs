@@ -4,6 +4,7 @@
 
 mod batch;
 mod closing;
+mod contents;
 mod error;
 pub(crate) mod manifest;
 mod names;

@@ -142,7 +142,8 @@ fn a_batch_is_files_a_pack_and_a_manifest_under_one_sync() {
     let (mut lines, mut members) = (lines(&files[manifest]).into_iter(), members(&files[pack]).into_iter());
     for ((sample, is_packed), object) in samples.iter().zip(&committed.objects) {
         let Some(Line::Object(placed)) = lines.next() else { panic!("a line is missing") };
-        assert_eq!((&placed.version, &placed.pieces, placed.start()), (&sample.version, &sample.pieces, object.start));
+        assert_eq!((&placed.version, &placed.pieces), (&sample.version, &sample.pieces));
+        assert_eq!(placed.at, (1, object.start.position.block, object.start.byte_offset));
         assert_eq!(placed.path, format!("vault/{}", sample.version.key));
         assert_eq!(cartridge.read_by_position(object), sample.data);
         if *is_packed {

@@ -1,6 +1,6 @@
 use serde::{Deserialize, Serialize};
 
-use super::{Bucket, Id, Version};
+use super::{Adopted, Bucket, Id, Version};
 
 /// A change that carries no data. Each states a whole outcome, so they can be replayed in any order.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -14,6 +14,8 @@ pub enum Change {
     },
     /// A version that has no new data was created, or one that exists was changed.
     Version(Box<Version>),
+    /// A version was imported. Its data is on cartridges that this site did not write.
+    Adopted(Box<Adopted>),
     VersionRemoved {
         id: Id,
         bucket: String,

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Context;
+use super::board::Board;
 use super::hardware::Robot;
 use crate::catalog::{CatalogError, cartridges};
 
@@ -29,7 +30,7 @@ pub(super) async fn watch(context: Context, robot: Arc<Robot>) {
         let looking = Arc::clone(&robot);
         // A failure is on the board for `status` to show.
         let _ = tokio::task::spawn_blocking(move || looking.look()).await;
-        let seen = Some(barcodes(&context, &robot.library));
+        let seen = Some(barcodes(&context.board, &robot.library));
         if seen != recorded {
             match record(&context, &robot.library).await {
                 Ok(()) => recorded = seen,
@@ -39,8 +40,8 @@ pub(super) async fn watch(context: Context, robot: Arc<Robot>) {
     }
 }
 
-fn barcodes(context: &Context, library: &str) -> Vec<String> {
-    let board = context.board.lock();
+pub(super) fn barcodes(board: &Board, library: &str) -> Vec<String> {
+    let board = board.lock();
     let mut barcodes: Vec<String> =
         board.libraries.get(library).into_iter().flat_map(|library| library.places.keys().cloned()).collect();
     barcodes.sort();
@@ -48,6 +49,6 @@ fn barcodes(context: &Context, library: &str) -> Vec<String> {
 }
 
 async fn record(context: &Context, library: &str) -> Result<(), CatalogError> {
-    let (barcodes, library) = (barcodes(context, library), library.to_owned());
+    let (barcodes, library) = (barcodes(&context.board, library), library.to_owned());
     context.catalog.write(|tx| async move { cartridges::record_inventory(&tx, &library, &barcodes).await }).await
 }

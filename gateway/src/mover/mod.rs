@@ -11,6 +11,7 @@ mod metrics;
 mod read;
 mod report;
 mod scheduler;
+pub(crate) mod survey;
 mod worker;
 
 use std::path::PathBuf;

@@ -16,6 +16,7 @@ mod lock;
 mod lookup;
 pub(crate) mod multipart;
 pub(crate) mod queues;
+pub mod recovery;
 mod remove;
 mod restore_prefix;
 mod revise;

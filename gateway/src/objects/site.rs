@@ -8,7 +8,7 @@ use tokio_util::task::TaskTracker;
 use super::{FlushError, Parts, Store};
 use crate::cache::{Cache, CacheError};
 use crate::catalog::policies::Policies;
-use crate::catalog::{Catalog, CatalogError, Location};
+use crate::catalog::{Catalog, CatalogError, Location, found};
 use crate::config::Config;
 use crate::model::Progress;
 use crate::mover::{Mover, StartError};
@@ -16,6 +16,8 @@ use crate::mover::{Mover, StartError};
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum OpenError {
+    #[error("a rebuild of the catalogue was begun and not finished; run `tapewell rebuild` again")]
+    Rebuilding,
     #[error(transparent)]
     Catalog(#[from] CatalogError),
     #[error(transparent)]
@@ -28,6 +30,10 @@ impl Store {
     /// The caller makes sure that `data_dir` exists, and that no other process is using it.
     pub async fn open(config: &Config) -> Result<Self, OpenError> {
         let catalog = Catalog::open(Location::of(config), None).await?;
+        if found::is_rebuilding(catalog.read()).await? {
+            catalog.close().await;
+            return Err(OpenError::Rebuilding);
+        }
         let policies = Policies::new(&config.policy);
         let cache = Cache::open(&config.cache, &config.node, catalog.clone(), policies.clone()).await?;
         let mover = Mover::start(config, catalog.clone(), cache.clone()).await?;

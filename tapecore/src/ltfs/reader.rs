@@ -14,8 +14,20 @@ pub struct Location {
 }
 
 impl Location {
+    /// Stands for bytes that are not on tape and read as zeros. `near` only serves to order reads.
+    pub fn hole(near: Position) -> Self {
+        Self { position: near, byte_offset: u32::MAX }
+    }
+
+    pub fn is_hole(self) -> bool {
+        self.byte_offset == u32::MAX
+    }
+
     /// The place that lies `bytes` further on in the same extent.
     pub fn advanced(self, bytes: u64, block_bytes: u32) -> Self {
+        if self.is_hole() {
+            return self;
+        }
         let (offset, block_bytes) = (bytes.saturating_add(self.byte_offset.into()), u64::from(block_bytes.max(1)));
         let block = self.position.block.saturating_add(offset / block_bytes);
         Self { position: Position { block, ..self.position }, byte_offset: (offset % block_bytes) as u32 }
@@ -39,6 +51,10 @@ impl ExtentReader {
 
     /// Fills `out` from the extent that begins at `start`, leaving out its first `skip` bytes.
     pub fn read(&mut self, tape: &mut dyn Tape, start: Location, skip: u64, out: &mut [u8]) -> Result<(), LtfsError> {
+        if start.is_hole() {
+            out.fill(0);
+            return Ok(());
+        }
         let block_bytes = self.buffer.len();
         let mut next = start.advanced(skip, block_bytes as u32);
         let mut head = None;

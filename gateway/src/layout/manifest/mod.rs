@@ -1,5 +1,6 @@
 //! Manifests: JSON lines that say what a volume holds, in enough detail to rebuild the catalogue.
 
+mod check;
 mod line;
 mod reader;
 
@@ -33,7 +34,7 @@ pub struct Stamp {
     pub peers: Vec<Peer>,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Peer {
     pub barcode: String,
     pub volume: Uuid,

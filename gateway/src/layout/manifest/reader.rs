@@ -4,9 +4,8 @@ use std::io::{self, BufRead, Read};
 
 use serde::Deserialize;
 
-use super::line::{check_key, is_sealed};
-use super::{End, FORMAT, Header, Line, MAX_LINE_BYTES, Placed, VERSION};
-use crate::model::Change;
+use super::line::is_sealed;
+use super::{End, FORMAT, Header, Line, MAX_LINE_BYTES, Placed, VERSION, check};
 
 const MAX_HEADER_BYTES: usize = 1 << 20;
 /// A file that is no manifest at all is given up after this many bad lines in a row.
@@ -20,6 +19,8 @@ pub enum ManifestError {
     NoHeader,
     #[error("it has format version {0}, which only a newer Tapewell can read")]
     Newer(u64),
+    #[error("it was written on another volume, or by another site")]
+    Copied,
     #[error("line {number} is bad: {cause}")]
     BadLine { number: u64, cause: String },
     #[error("it is cut short after line {0}")]
@@ -53,6 +54,7 @@ impl<R: BufRead> Reader<R> {
             _ => {}
         }
         let header = serde_json::from_slice(&line).map_err(|error| bad(1, error))?;
+        check::header(&header).map_err(|cause| bad(1, cause))?;
         Ok(Self { source, header, line, number: 1, bad_run: 0, has_ended: false })
     }
 
@@ -106,9 +108,7 @@ fn parse(line: &[u8]) -> Result<Line, String> {
         return Ok(Line::Object(placed));
     }
     let change = serde_json::from_slice(line).map_err(|error| error.to_string())?;
-    if let Change::Version(version) = &change {
-        check_key(version)?;
-    }
+    check::change(&change)?;
     Ok(Line::Change(change))
 }
 

@@ -1,0 +1,178 @@
+//! A page of manifest lines on its way into the tables.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::catalog::row::args;
+use crate::catalog::{CatalogError, Tx};
+use crate::model::{Change, Id, Piece, Run, Time, Version, stored_pieces};
+
+/// Ordered so that of two that were found, the larger holds.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Removal {
+    #[default]
+    None,
+    ReplacedBy(Id),
+    Deleted,
+}
+
+/// What one line says of where a blob is.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Place {
+    #[serde(with = "stored_pieces")]
+    pub(crate) pieces: Vec<Piece>,
+    pub(crate) runs: Vec<Run>,
+    pub(crate) written: Time,
+}
+
+#[derive(Default)]
+struct Merged {
+    revision: Id,
+    record: Option<String>,
+    blob: Option<Id>,
+    removal: Removal,
+}
+
+/// PostgreSQL lets one statement update a row only once, so records are merged here first.
+pub(crate) struct Findings {
+    site: Uuid,
+    /// The catalogue once had everything on this cartridge that has an id up to here.
+    known_until: Id,
+    buckets: BTreeMap<(String, Id), Merged>,
+    versions: BTreeMap<(String, String, Id), Merged>,
+    places: BTreeMap<(Id, String), String>,
+    pub(crate) bytes: usize,
+    pub(crate) last_id: Id,
+}
+
+impl Removal {
+    pub(super) fn stored(self) -> i64 {
+        match self {
+            Self::None => 0,
+            Self::ReplacedBy(id) => id.0,
+            Self::Deleted => i64::MAX,
+        }
+    }
+
+    pub(super) fn from_stored(stored: i64) -> Self {
+        match stored {
+            0 => Self::None,
+            i64::MAX => Self::Deleted,
+            id => Self::ReplacedBy(Id(id)),
+        }
+    }
+}
+
+impl Merged {
+    fn offer(&mut self, revision: Id, record: &impl Serialize) -> Result<usize, CatalogError> {
+        if revision > self.revision {
+            (self.revision, self.record) = (revision, Some(serde_json::to_string(record)?));
+        }
+        Ok(self.record.as_ref().map_or(0, String::len))
+    }
+}
+
+impl Findings {
+    pub(crate) fn new(site: Uuid, known_until: Id) -> Self {
+        let (buckets, versions, places) = Default::default();
+        Self { site, known_until, buckets, versions, places, bytes: 0, last_id: Id(0) }
+    }
+
+    /// Returns what was gathered, and goes on empty.
+    pub(crate) fn take(&mut self) -> Self {
+        std::mem::replace(self, Self { last_id: self.last_id, ..Self::new(self.site, self.known_until) })
+    }
+
+    pub(crate) fn add_change(&mut self, change: Change) -> Result<(), CatalogError> {
+        match change {
+            Change::Bucket(bucket) => {
+                self.last_id = self.last_id.max(bucket.revision);
+                self.bytes += self.bucket(&bucket.name, bucket.id).offer(bucket.revision, &bucket)?;
+            }
+            Change::BucketRemoved { id, name } => self.bucket(&name, id).removal = Removal::Deleted,
+            Change::Version(version) => self.add_version(&version)?,
+            Change::VersionRemoved { id, bucket, key, replaced_by, revision } => {
+                self.last_id = self.last_id.max(id).max(replaced_by.max(revision).unwrap_or(id));
+                self.bytes += 200 + key.len();
+                // Gets the removal looked at even if nothing else names the bucket.
+                self.bucket(&bucket, Id(0));
+                let merged = self.versions.entry((bucket, key, id)).or_default();
+                merged.removal = merged.removal.max(replaced_by.map_or(Removal::Deleted, Removal::ReplacedBy));
+            }
+            // A copy on our own cartridges is always the newer one.
+            Change::Adopted(adopted) => {
+                self.add_object(
+                    &adopted.version,
+                    &Place { pieces: adopted.pieces, runs: adopted.runs, written: Time(0) },
+                )?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn add_object(&mut self, version: &Version, place: &Place) -> Result<(), CatalogError> {
+        if let (Some(object), Some(first)) = (&version.object, place.runs.first()) {
+            let (_, block, byte) = first.at.unwrap_or_default();
+            let (name, record) = (format!("{}:{block}:{byte}", first.volume.simple()), serde_json::to_string(place)?);
+            self.bytes += record.len();
+            self.places.insert((object.blob, name), record);
+        }
+        self.add_version(version)
+    }
+
+    fn add_version(&mut self, version: &Version) -> Result<(), CatalogError> {
+        let blob = version.object.as_ref().map(|object| object.blob);
+        self.last_id = self.last_id.max(version.id).max(version.revision).max(blob.unwrap_or_default());
+        self.bucket(&version.bucket, version.bucket_id);
+        let merged = self.versions.entry((version.bucket.clone(), version.key.clone(), version.id)).or_default();
+        merged.blob = blob;
+        self.bytes += merged.offer(version.revision, version)?;
+        Ok(())
+    }
+
+    fn bucket(&mut self, name: &str, id: Id) -> &mut Merged {
+        self.last_id = self.last_id.max(id);
+        self.bytes += name.len();
+        self.buckets.entry((name.to_owned(), id)).or_default()
+    }
+
+    pub(crate) async fn store(self, tx: &Tx) -> Result<(), CatalogError> {
+        let Self { site, known_until, buckets, versions, places, .. } = self;
+        let newer = |column: &str| {
+            format!(
+                "{column} = CASE WHEN excluded.revision > found.revision THEN excluded.{column} ELSE found.{column} END"
+            )
+        };
+        let [revision, record, blob] = ["revision", "record", "blob_id"].map(newer);
+        let is_known = |id: Id, merged: &Merged| merged.record.is_some() && id <= known_until;
+
+        let rows = buckets.iter().map(|((name, id), it)| {
+            args![site, name.as_bytes(), id, it.revision, it.record, it.removal == Removal::Deleted, is_known(*id, it)]
+        });
+        let head = "INSERT INTO found_buckets AS found (site, name, id, revision, record, removed, known) VALUES";
+        let tail = format!(
+            "ON CONFLICT (site, name, id) DO UPDATE SET {revision}, {record},
+             removed = found.removed OR excluded.removed, known = found.known OR excluded.known"
+        );
+        tx.insert_rows(head, rows.collect(), &tail).await?;
+
+        let rows = versions.iter().map(|((bucket, key, id), it)| {
+            let (bucket, key, removal) = (bucket.as_bytes(), key.as_bytes(), it.removal.stored());
+            args![site, bucket, key, id, it.revision, it.record, it.blob, removal, is_known(*id, it), false]
+        });
+        let head = "INSERT INTO found_versions AS found
+                    (site, bucket, object_key, id, revision, record, blob_id, removal, known, pending) VALUES";
+        let tail = format!(
+            "ON CONFLICT (site, bucket, object_key, id) DO UPDATE SET {revision}, {record}, {blob},
+             removal = CASE WHEN excluded.removal > found.removal THEN excluded.removal ELSE found.removal END,
+             known = found.known OR (excluded.known AND NOT found.pending)"
+        );
+        tx.insert_rows(head, rows.collect(), &tail).await?;
+
+        let rows = places.iter().map(|((blob, name), record)| args![site, blob, name, record]);
+        let head = "INSERT INTO found_places (site, blob_id, place, record) VALUES";
+        tx.insert_rows(head, rows.collect(), "ON CONFLICT DO NOTHING").await
+    }
+}

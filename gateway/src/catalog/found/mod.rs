@@ -1,0 +1,169 @@
+//! What a rebuild or an import has found in manifests. Noting a record twice, or in any order, gives the same rows.
+
+mod findings;
+
+use std::collections::HashMap;
+
+pub(crate) use findings::{Findings, Place, Removal};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use uuid::Uuid;
+
+use super::row::{args, id_list};
+use super::{CatalogError, Db, Tx};
+use crate::model::{Bucket, Change, Id, Version};
+
+pub(crate) struct FoundBucket {
+    pub(crate) name: String,
+    pub(crate) id: Id,
+    /// Absent if only versions or a removal name it.
+    pub(crate) record: Option<Bucket>,
+    pub(crate) removed: bool,
+    pub(crate) known: bool,
+}
+
+pub(crate) struct FoundVersion {
+    pub(crate) key: String,
+    pub(crate) id: Id,
+    pub(crate) record: Option<Version>,
+    pub(crate) removal: Removal,
+    /// The catalogue once had it.
+    pub(crate) known: bool,
+    pub(crate) pending: bool,
+}
+
+fn parsed<T: DeserializeOwned>(record: Option<String>) -> Result<Option<T>, CatalogError> {
+    Ok(record.as_deref().map(serde_json::from_str).transpose()?)
+}
+
+fn text(bytes: Vec<u8>) -> Result<String, CatalogError> {
+    String::from_utf8(bytes).map_err(CatalogError::corrupt)
+}
+
+pub(crate) async fn is_rebuilding(db: &Db) -> Result<bool, CatalogError> {
+    Ok(db.first::<Id>("SELECT horizon FROM rebuilds", args![]).await?.is_some())
+}
+
+/// Whether the site has ever had a bucket or written to a cartridge.
+pub(crate) async fn is_in_use(db: &Db) -> Result<bool, CatalogError> {
+    let bucket = db.first::<Id>("SELECT id FROM buckets LIMIT 1", args![]).await?;
+    let written = db.first::<u8>("SELECT copy FROM cartridges WHERE copy IS NOT NULL LIMIT 1", args![]).await?;
+    Ok(bucket.is_some() || written.is_some())
+}
+
+/// Begins a rebuild, or goes on with one. Returns the last id that the catalogue had handed out before it: 0 for one
+/// that was never used, and so belongs to no site yet.
+pub(crate) async fn begin_rebuild(tx: &Tx) -> Result<Id, CatalogError> {
+    let last: Id = tx.one("SELECT last_id FROM site", args![]).await?;
+    let horizon = if is_in_use(tx).await? { last.max(Id(1)) } else { Id(0) };
+    tx.execute("INSERT INTO rebuilds (singleton, horizon) VALUES (1, $1) ON CONFLICT DO NOTHING", args![horizon])
+        .await?;
+    tx.one("SELECT horizon FROM rebuilds", args![]).await
+}
+
+/// Takes on the identity of the site that wrote the cartridges, and makes sure that none of its ids is used again.
+pub(crate) async fn become_site(tx: &Tx, site: Uuid, last_id: Id) -> Result<(), CatalogError> {
+    let sql = "UPDATE site SET uuid = $1, last_id = CASE WHEN last_id < $2 THEN $2 ELSE last_id END";
+    tx.execute(sql, args![site, last_id]).await.map(drop)
+}
+
+/// Keeps what a cartridge that turns up later could change, if `expects_more`.
+pub(crate) async fn end_rebuild(tx: &Tx, site: Uuid, expects_more: bool) -> Result<(), CatalogError> {
+    if expects_more {
+        for sql in [
+            "DELETE FROM found_buckets WHERE site <> $1 OR NOT removed",
+            "DELETE FROM found_versions WHERE site <> $1 OR (removal = 0 AND NOT pending)",
+            "DELETE FROM found_places WHERE site <> $1
+             OR blob_id NOT IN (SELECT blob_id FROM found_versions WHERE pending AND blob_id IS NOT NULL)",
+        ] {
+            tx.execute(sql, args![site]).await?;
+        }
+        let sql =
+            "UPDATE found_versions SET removal = $1, revision = 0, record = NULL, blob_id = NULL WHERE NOT pending";
+        tx.execute(sql, args![Removal::Deleted.stored()]).await?;
+    } else {
+        tx.script("DELETE FROM found_buckets; DELETE FROM found_versions; DELETE FROM found_places").await?;
+    }
+    tx.script("DELETE FROM found_cartridges; DELETE FROM rebuilds").await
+}
+
+pub(crate) async fn note_cartridge(tx: &Tx, barcode: &str, record: &impl Serialize) -> Result<(), CatalogError> {
+    let sql = "INSERT INTO found_cartridges (barcode, record) VALUES ($1, $2)
+               ON CONFLICT (barcode) DO UPDATE SET record = excluded.record";
+    tx.execute(sql, args![barcode, serde_json::to_string(record)?]).await.map(drop)
+}
+
+pub(crate) async fn cartridges<T: DeserializeOwned>(db: &Db) -> Result<Vec<T>, CatalogError> {
+    let records: Vec<String> = db.all("SELECT record FROM found_cartridges ORDER BY barcode", args![]).await?;
+    records.iter().map(|record| Ok(serde_json::from_str(record)?)).collect()
+}
+
+/// The changes after `after` that the catalogue has not written to tape yet.
+pub(crate) async fn unwritten_changes(db: &Db, after: Id, limit: usize) -> Result<Vec<(Id, Change)>, CatalogError> {
+    let sql = "SELECT id, record FROM changes WHERE id > $1 ORDER BY id LIMIT $2";
+    let rows: Vec<(Id, String)> = db.all(sql, args![after, limit]).await?;
+    rows.into_iter().map(|(id, record)| Ok((id, serde_json::from_str(&record)?))).collect()
+}
+
+/// By name, and then the oldest first.
+pub(crate) async fn buckets(db: &Db, site: Uuid) -> Result<Vec<FoundBucket>, CatalogError> {
+    let sql = "SELECT name, id, record, removed, known FROM found_buckets WHERE site = $1 ORDER BY name, id";
+    let bucket = |(name, id, record, removed, known)| {
+        Ok(FoundBucket { name: text(name)?, id, record: parsed(record)?, removed, known })
+    };
+    db.all(sql, args![site]).await?.into_iter().map(bucket).collect()
+}
+
+pub(crate) async fn count_versions(db: &Db, site: Uuid) -> Result<u64, CatalogError> {
+    db.one("SELECT COUNT(*) FROM found_versions WHERE site = $1", args![site]).await
+}
+
+/// All versions of the keys that follow `after` in a bucket, in key order: about `limit` of them, and at least one key.
+pub(crate) async fn versions(
+    db: &Db,
+    site: Uuid,
+    bucket: &str,
+    after: &str,
+    limit: usize,
+) -> Result<Vec<FoundVersion>, CatalogError> {
+    const FOLLOWING: &str = "FROM found_versions WHERE site = $1 AND bucket = $2 AND object_key > $3";
+    let arguments = || args![site, bucket.as_bytes(), after.as_bytes()];
+    let sql = format!("SELECT object_key {FOLLOWING} ORDER BY object_key LIMIT 1 OFFSET {}", limit - 1);
+    // No key has this byte, so it is past them all.
+    let last: Vec<u8> = db.first(&sql, arguments()).await?.unwrap_or(vec![0xFF]);
+    let sql = format!(
+        "SELECT object_key, id, record, removal, known, pending {FOLLOWING} AND object_key <= $4 ORDER BY object_key, id"
+    );
+    let version = |(key, id, record, removal, known, pending)| {
+        let removal = Removal::from_stored(removal);
+        Ok(FoundVersion { key: text(key)?, id, record: parsed(record)?, removal, known, pending })
+    };
+    db.all(&sql, [arguments(), args![last]].concat()).await?.into_iter().map(version).collect()
+}
+
+pub(crate) async fn set_pending(
+    tx: &Tx,
+    site: Uuid,
+    bucket: &str,
+    version: (&str, Id),
+    pending: bool,
+) -> Result<(), CatalogError> {
+    // What is not whole never entered the catalogue, so its absence there is no sign of a deletion.
+    let sql = "UPDATE found_versions SET pending = $5, known = FALSE
+               WHERE site = $1 AND bucket = $2 AND object_key = $3 AND id = $4";
+    tx.execute(sql, args![site, bucket.as_bytes(), version.0.as_bytes(), version.1, pending]).await.map(drop)
+}
+
+pub(crate) async fn places(db: &Db, site: Uuid, blobs: &[Id]) -> Result<HashMap<Id, Vec<Place>>, CatalogError> {
+    let mut places: HashMap<Id, Vec<Place>> = HashMap::new();
+    for page in blobs.chunks(1000) {
+        let sql = format!(
+            "SELECT blob_id, record FROM found_places WHERE site = $1 AND blob_id IN ({}) ORDER BY blob_id, place",
+            id_list(page)
+        );
+        for (blob, record) in db.all::<(Id, String)>(&sql, args![site]).await? {
+            places.entry(blob).or_default().push(serde_json::from_str(&record)?);
+        }
+    }
+    Ok(places)
+}

@@ -1,0 +1,139 @@
+//! Reading a whole library with all its drives at once, while no server runs.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tapecore::drive::{DriveError, Tape};
+use tapecore::ltfs::LtfsError;
+
+use super::{Reading, ReadingError};
+use crate::catalog::CatalogError;
+use crate::config::Config;
+use crate::mover::board::Board;
+use crate::mover::hardware::{self, Bay, HardwareError, Library};
+use crate::mover::inventory;
+
+/// A reset or a failed move deserves another try.
+const TRIES: u32 = 3;
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum SurveyError {
+    #[error("library {name} cannot be opened: {cause}")]
+    Library { name: String, cause: HardwareError },
+    #[error("library {library} has no working drive left: {causes}")]
+    NoDrive { library: String, causes: String },
+    #[error(transparent)]
+    Catalog(#[from] CatalogError),
+}
+
+/// What is done with each cartridge, on the threads of the drives.
+pub(crate) trait Surveyor: Sync {
+    fn read(&self, tape: &mut dyn Tape, barcode: &str) -> Result<Reading, ReadingError>;
+    fn record(&self, reading: Reading) -> Result<(), CatalogError>;
+}
+
+pub(crate) struct Libraries {
+    opened: Vec<(String, Library)>,
+    /// The barcodes in each library.
+    pub(crate) inventory: BTreeMap<String, Vec<String>>,
+}
+
+/// Barcodes, each with the number of times that it has failed.
+type Queue = Mutex<VecDeque<(String, u32)>>;
+
+impl Libraries {
+    /// Blocks.
+    pub(crate) fn open(config: &Config) -> Result<Self, SurveyError> {
+        let board = Arc::new(Board::new());
+        let (mut opened, mut inventory) = (Vec::new(), BTreeMap::new());
+        for settings in &config.libraries {
+            let name = settings.name.clone();
+            let mut library = match hardware::open(settings, &board) {
+                Ok(library) => library,
+                Err(cause) => return Err(SurveyError::Library { name, cause }),
+            };
+            // The server may have died with cartridges in its drives.
+            library.bays.retain_mut(|bay| {
+                let emptied = bay.found_loaded.take().map_or(Ok(()), |_| bay.put_back());
+                emptied.inspect_err(|error| tracing::warn!(drive = bay.name, %error, "the drive is left out")).is_ok()
+            });
+            inventory.insert(name.clone(), inventory::barcodes(&board, &name));
+            opened.push((name, library));
+        }
+        Ok(Self { opened, inventory })
+    }
+
+    /// Blocks until each wanted cartridge is recorded and back in its slot.
+    pub(crate) fn read(self, is_wanted: impl Fn(&str) -> bool, surveyor: &dyn Surveyor) -> Result<(), SurveyError> {
+        let Self { opened, inventory } = self;
+        let read_library = |(name, library): (String, Library)| {
+            let wanted = inventory[&name].iter().filter(|barcode| is_wanted(barcode));
+            let queue: Queue = Mutex::new(wanted.map(|barcode| (barcode.clone(), 0)).collect());
+            move || read_with(name, library.bays, &queue, surveyor)
+        };
+        in_parallel(opened.into_iter().map(read_library)).into_iter().collect()
+    }
+}
+
+fn in_parallel<T: Send>(tasks: impl Iterator<Item = impl FnOnce() -> T + Send>) -> Vec<T> {
+    std::thread::scope(|scope| {
+        let threads: Vec<_> = tasks.map(|task| scope.spawn(task)).collect();
+        threads
+            .into_iter()
+            .map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            .collect()
+    })
+}
+
+fn read_with(library: String, mut bays: Vec<Bay>, queue: &Queue, surveyor: &dyn Surveyor) -> Result<(), SurveyError> {
+    let mut failures = Vec::new();
+    // A drive that fails puts its cartridge back in the queue, perhaps after the others have finished.
+    while !queue.lock().is_empty() {
+        if bays.is_empty() {
+            return Err(SurveyError::NoDrive { library, causes: failures.join("; ") });
+        }
+        let tasks = std::mem::take(&mut bays).into_iter().map(|mut bay| move || (work(&mut bay, queue, surveyor), bay));
+        for (outcome, bay) in in_parallel(tasks) {
+            match outcome? {
+                Some(cause) => failures.push(format!("{}: {cause}", bay.name)),
+                None => bays.push(bay),
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Returns why the drive gave up, if it did.
+fn work(bay: &mut Bay, queue: &Queue, surveyor: &dyn Surveyor) -> Result<Option<String>, CatalogError> {
+    let next = || queue.lock().pop_front();
+    while let Some((barcode, failures)) = next() {
+        let outcome = match bay.fetch(&barcode).and_then(|()| Ok(bay.drive.load()?)) {
+            Ok(()) => match surveyor.read(&mut bay.drive, &barcode) {
+                Ok(reading) => Ok(reading),
+                Err(ReadingError::Tape(LtfsError::Drive(error))) => Err(HardwareError::Drive(error)),
+                Err(ReadingError::Tape(error)) => Ok(Reading::unreadable(&barcode, error)),
+                Err(ReadingError::Catalog(error)) => {
+                    queue.lock().clear();
+                    return Err(error);
+                }
+            },
+            Err(error) => Err(error),
+        };
+        let returned = bay.put_back().or_else(|_| bay.put_back());
+        let is_drives_fault = matches!(&outcome, Err(HardwareError::Drive(error)) if DriveError::blames_drive(error));
+        let cause =
+            outcome.as_ref().err().filter(|_| is_drives_fault).or(returned.as_ref().err()).map(ToString::to_string);
+        match outcome {
+            Ok(reading) => surveyor.record(reading)?,
+            Err(error) if failures + 1 == TRIES => surveyor.record(Reading::unreadable(&barcode, error))?,
+            Err(_) => queue.lock().push_back((barcode, failures + u32::from(!is_drives_fault))),
+        }
+        if let Some(cause) = cause {
+            tracing::warn!(drive = bay.name, "the drive is left out from now on: {cause}");
+            return Ok(Some(cause));
+        }
+    }
+    Ok(None)
+}

@@ -1,0 +1,15 @@
+//! Turning what cartridges say into objects: a rebuild of this site, and imports of what others wrote.
+
+mod cartridges;
+mod fate;
+mod location;
+mod rebuild;
+mod report;
+mod restock;
+mod shelf;
+
+pub use rebuild::{Observer, Rebuild, RebuildError};
+pub use report::{CartridgeProblem, Listed, MissingCartridge, Named, Rebuilt};
+
+/// Versions in one transaction.
+const PAGE: usize = 500;

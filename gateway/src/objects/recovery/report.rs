@@ -1,0 +1,77 @@
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::model::Version;
+
+const MOST_NAMED: usize = 100;
+
+#[derive(Debug, Default, Serialize)]
+pub struct Rebuilt {
+    pub site: Uuid,
+    /// Those that hold this site's data.
+    pub cartridges: u64,
+    pub buckets: u64,
+    /// Versions and delete markers that are on tape.
+    pub objects: u64,
+    pub delete_markers: u64,
+    pub bytes: u64,
+    /// Known to the site, and not in any library.
+    pub missing_cartridges: Vec<MissingCartridge>,
+    /// In a library, but no longer holding the volume that the site wrote.
+    pub erased_cartridges: Vec<MissingCartridge>,
+    /// Another site's, or anyone else's. They are left alone.
+    pub foreign_cartridges: Vec<String>,
+    pub problems: Vec<CartridgeProblem>,
+    /// Not all their bytes were found, so they are not in the catalogue.
+    pub incomplete: Listed,
+    /// Overwritten by a version that was not found whole, and so back again.
+    pub reverted: Listed,
+    /// Buckets whose own record was not found. They are private and have no settings.
+    pub buckets_without_settings: Vec<String>,
+    /// Objects of the catalogue that was rolled forward that have a copy still to be written from the cache.
+    pub unarchived_objects: u64,
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub struct MissingCartridge {
+    pub barcode: String,
+    pub volume: Uuid,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct CartridgeProblem {
+    pub barcode: String,
+    pub cause: String,
+}
+
+/// A count, and the first hundred.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Listed {
+    pub count: u64,
+    pub first: Vec<Named>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Named {
+    pub bucket: String,
+    pub key: String,
+    pub version_id: Option<String>,
+}
+
+impl Listed {
+    pub(super) fn add(&mut self, version: &Version) {
+        let Version { bucket, key, version_id, .. } = version.clone();
+        self.add_named(Named { bucket, key, version_id });
+    }
+
+    pub(super) fn add_named(&mut self, named: Named) {
+        self.count += 1;
+        self.first.extend((self.first.len() < MOST_NAMED).then_some(named));
+    }
+}
+
+impl CartridgeProblem {
+    pub(super) fn all_in(reading: &crate::mover::survey::Reading) -> impl Iterator<Item = Self> {
+        reading.problems.iter().map(|cause| Self { barcode: reading.barcode.clone(), cause: cause.clone() })
+    }
+}
