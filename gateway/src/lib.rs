@@ -10,3 +10,4 @@ pub mod model;
 mod mover;
 pub mod objects;
 pub mod s3;
+mod seams;

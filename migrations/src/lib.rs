@@ -23,6 +23,7 @@ impl MigratorTrait for Migrator {
             "m0002_names",
             "m0010_access",
             "m0020_found",
+            "m0060_mounted_volumes",
         ]
     }
 }

@@ -3,18 +3,22 @@
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
 mod access;
+mod acknowledging;
 mod admin;
 mod archive_classes;
 mod browsers;
 mod browsing;
 mod buckets;
 mod cache;
+mod checking;
 mod command_line;
 mod conditional_writes;
 mod copies;
+mod disk_failures;
 mod endpoints;
 pub mod harness;
 mod keys;
+mod kills;
 mod lifecycle;
 mod listings;
 mod ltfs;

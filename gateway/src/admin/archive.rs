@@ -5,6 +5,7 @@ use axum::extract::Query;
 use serde::{Deserialize, Serialize};
 
 use super::{ApiError, ApiResult, Site, Started};
+use crate::objects::check::CheckRequest;
 use crate::objects::{CartridgeReport, ObjectError, Scope, Status, Whereabouts};
 
 pub async fn status(site: Site) -> ApiResult<Status> {
@@ -82,4 +83,9 @@ pub async fn evict(site: Site, Json(request): Json<EvictRequest>) -> Result<Star
     };
     let store = site.store.clone();
     site.jobs.start(title, async move |progress| Ok(store.evict(&scope, &progress).await?))
+}
+
+pub async fn check(site: Site, Json(request): Json<CheckRequest>) -> Result<Started, ApiError> {
+    let store = site.store.clone();
+    site.jobs.start("Check catalogue and cache", async move |progress| Ok(store.check(request, &progress).await?))
 }

@@ -54,6 +54,7 @@ fn api() -> Router<Arc<Shared>> {
         .route("/flush", post(archive::flush))
         .route("/evict", post(archive::evict))
         .route("/restore", post(restore::start))
+        .route("/check", post(archive::check))
         .route("/cartridges", get(archive::cartridges))
         .route("/keys", get(keys::list).post(keys::create))
         .route("/keys/{access_key}", axum::routing::delete(keys::revoke))

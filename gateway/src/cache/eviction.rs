@@ -104,8 +104,7 @@ impl Cache {
                 return Ok(());
             }
             let directory = self.0.directory.clone();
-            let files =
-                blocking(move || files.iter().try_for_each(|file| directory.remove(*file)).map(|()| files)).await?;
+            let files = blocking(move || directory.remove(&files).map(|()| files)).await?;
             self.0.catalog.write(move |tx| async move { cache_files::forget(&tx, &files).await }).await?;
         }
     }

@@ -25,7 +25,7 @@ impl Cache {
         self.seal_logs(&[Purpose::Staging, Purpose::Recall, Purpose::Stubs]).await.ok();
     }
 
-    async fn tidy(&self) -> Result<(), CacheError> {
+    pub(crate) async fn tidy(&self) -> Result<(), CacheError> {
         self.expire_restores(Time::now()).await?;
         self.purge_released(RELEASE_GRACE).await?;
         self.record_use().await?;

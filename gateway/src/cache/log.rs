@@ -11,6 +11,8 @@ use super::{Cache, CacheError, blocking};
 use crate::catalog::CatalogError;
 
 const WRITES_PER_SYNC: usize = 1024;
+/// For a disk that has no room for a whole segment.
+const SHORT_SEGMENT_BYTES: u64 = 512 << 10;
 
 /// Space for one writer in a cache file, which stays open for as long as this lives.
 pub(super) struct Slot {
@@ -45,11 +47,19 @@ impl Log {
         }
         let (file, used) = match &mut *segment {
             Some(open) => open,
-            None => segment.insert((cache.create(self.purpose, cache.segment_bytes().max(length)).await?, 0)),
+            None => segment.insert((self.new_segment(cache, length).await?, 0)),
         };
         let slot = Slot { file: Arc::clone(file), offset: *used };
         *used += length;
         Ok(slot)
+    }
+
+    async fn new_segment(&self, cache: &Cache, length: u64) -> Result<Arc<OpenFile>, CacheError> {
+        let (usual, short) = (cache.segment_bytes().max(length), SHORT_SEGMENT_BYTES.max(length));
+        match cache.create(self.purpose, usual).await {
+            Err(CacheError::DiskFull) if short < usual => cache.create(self.purpose, short).await,
+            created => created,
+        }
     }
 
     /// Fills slots, and gives them back once their data is durable.

@@ -3,9 +3,11 @@
 //! The catalogue says what each file holds. Data is durable before a record names it, and a file is removed only after
 //! the last record of its data is gone.
 
+mod check;
 mod directory;
 mod error;
 mod eviction;
+mod inflow;
 mod janitor;
 mod log;
 mod open_file;
@@ -24,6 +26,7 @@ use tokio::task::JoinHandle;
 
 pub(crate) use directory::Directory;
 pub use error::CacheError;
+pub(crate) use inflow::{Inflow, Source as InflowSource};
 use log::Log;
 use space::Purpose;
 pub(crate) use space::Shares;
@@ -113,7 +116,7 @@ impl Cache {
         Pin { cache: self.clone(), blob }
     }
 
-    /// Resolves when a lack of room has made waiting data due.
+    /// Resolves when a lack of room has made waiting data due, or a shared upload has gained ground.
     pub(crate) async fn pressure(&self) {
         self.0.pressure.notified().await;
     }

@@ -5,14 +5,19 @@ use std::num::NonZeroU64;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use rustix::fs::Advice;
+use tokio::runtime::Handle;
 
 use super::{CacheError, Directory};
 use crate::catalog::{Catalog, CatalogError, Tx, cache_files};
 use crate::model::Id;
+use crate::seams::{self, Io};
+
+const CLOSE_RETRY: Duration = Duration::from_secs(1);
 
 /// The catalogue row of an open file. However its writing ends, dropping this closes the row, and a file that nothing
 /// came to name is then removed.
@@ -20,21 +25,30 @@ pub(super) struct Reservation {
     id: Id,
     bytes: u64,
     catalog: Catalog,
+    runtime: Handle,
     /// What is given back on closing.
     unused_bytes: Mutex<u64>,
 }
 
 impl Reservation {
     pub(super) fn new(id: Id, bytes: u64, catalog: Catalog) -> Self {
-        Self { id, bytes, catalog, unused_bytes: Mutex::new(0) }
+        Self { id, bytes, catalog, runtime: Handle::current(), unused_bytes: Mutex::new(0) }
     }
 }
 
 impl Drop for Reservation {
     fn drop(&mut self) {
         let (id, unused_bytes) = (self.id, *self.unused_bytes.lock());
-        // If this is lost, the next start-up closes the row.
-        drop(self.catalog.write(move |tx| async move { cache_files::close(&tx, id, unused_bytes).await }));
+        let catalog = self.catalog.clone();
+        let close = move || catalog.write(move |tx| async move { cache_files::close(&tx, id, unused_bytes).await });
+        let mut closing = close();
+        // An open file is never evicted or removed, so this keeps trying. At worst the next start-up closes the row.
+        self.runtime.spawn(async move {
+            while closing.await.is_err_and(|error| !matches!(error, CatalogError::Closed)) {
+                tokio::time::sleep(seams::rest(CLOSE_RETRY)).await;
+                closing = close();
+            }
+        });
     }
 }
 
@@ -69,8 +83,9 @@ impl OpenFile {
     /// Blocks. Returns the offset after the data.
     pub(super) fn write(&self, mut offset: u64, data: &[Bytes]) -> Result<u64, CacheError> {
         for bytes in data {
-            self.unless_failed(|| self.file.write_all_at(bytes, offset))?;
-            offset += bytes.len() as u64;
+            let end = offset + bytes.len() as u64;
+            self.unless_failed(Io::Write(offset..end), || self.file.write_all_at(bytes, offset))?;
+            offset = end;
         }
         Ok(offset)
     }
@@ -83,7 +98,7 @@ impl OpenFile {
 
     /// Blocks.
     pub(super) fn sync(&self) -> Result<(), CacheError> {
-        self.unless_failed(|| self.file.sync_data())
+        self.unless_failed(Io::Sync, || self.file.sync_data())
     }
 
     /// Blocks. Gives back the space after `length`, which nothing may be written to.
@@ -98,10 +113,11 @@ impl OpenFile {
         cache_files::close(tx, self.id(), 0).await
     }
 
-    fn unless_failed(&self, operation: impl FnOnce() -> std::io::Result<()>) -> Result<(), CacheError> {
+    fn unless_failed(&self, io: Io, operation: impl FnOnce() -> std::io::Result<()>) -> Result<(), CacheError> {
         if let Some(failure) = self.failure.lock().clone() {
             return Err(failure);
         }
-        operation().map_err(|error| self.failure.lock().insert(CacheError::io(&self.path)(error)).clone())
+        seams::disk(&self.path, io, operation)
+            .map_err(|error| self.failure.lock().insert(CacheError::io(&self.path)(error)).clone())
     }
 }

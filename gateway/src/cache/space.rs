@@ -11,6 +11,7 @@ use super::{Cache, CacheError, blocking};
 use crate::catalog::cache_files::{self, Kind};
 use crate::catalog::counters::{self, Counter, Totals};
 use crate::catalog::{CatalogError, tape_queue};
+use crate::seams::rest;
 
 /// Well inside the 60 seconds that clients wait for an answer.
 const WAIT_FOR_MIGRATION: Duration = Duration::from_secs(20);
@@ -120,7 +121,7 @@ impl Cache {
         if length > capacity {
             return Err(CacheError::TooLarge { size: length, capacity });
         }
-        let deadline = Instant::now() + WAIT_FOR_MIGRATION;
+        let deadline = Instant::now() + rest(WAIT_FOR_MIGRATION);
         let mut hope = true;
         loop {
             let shortage = match self.slot(Purpose::Staging, length).await {
@@ -133,7 +134,7 @@ impl Cache {
             // Without hope there is one more try, since migration may have ended just now.
             let migrating = self.force_migration().await? && !self.is_migration_blocked();
             hope = self.purge_released(Duration::ZERO).await? | migrating;
-            tokio::time::sleep(RETRY_INTERVAL).await;
+            tokio::time::sleep(rest(RETRY_INTERVAL)).await;
         }
     }
 

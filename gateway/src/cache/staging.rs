@@ -6,6 +6,7 @@ use bytes::Bytes;
 use crc_fast::{CrcAlgorithm, Digest};
 use tokio::task::JoinHandle;
 
+use super::inflow::{Inflow, Source};
 use super::log::Slot;
 use super::open_file::OpenFile;
 use super::space::Purpose;
@@ -30,12 +31,15 @@ pub(crate) struct Staging {
     gathered: Gathered,
     /// The write that runs while more is gathered.
     writing: Option<JoinHandle<Result<Written, CacheError>>>,
+    inflow: Option<Source>,
 }
 
 /// Durable data that the catalogue does not name yet. Dropping it stores nothing.
 pub(crate) struct Staged {
     piece: Piece,
     place: Option<Place>,
+    /// To be told what becomes of it.
+    pub(crate) inflow: Option<Source>,
 }
 
 /// Where durable data lies.
@@ -55,6 +59,7 @@ impl Cache {
             slot,
             gathered: Gathered::default(),
             writing: None,
+            inflow: None,
         })
     }
 
@@ -83,6 +88,13 @@ impl Cache {
 }
 
 impl Staging {
+    /// Lets others read the body while it arrives, if it has a file of its own.
+    pub(crate) fn share(&mut self) -> Option<Arc<Inflow>> {
+        let slot = self.slot.as_ref().filter(|_| !self.cache.is_small(self.announced))?;
+        let extent = Extent { range: 0..self.announced, file: slot.file.id(), file_offset: 0 };
+        Some(Arc::clone(&self.inflow.insert(Source::new(extent)).0))
+    }
+
     pub(crate) async fn write(&mut self, data: Bytes) -> Result<(), CacheError> {
         self.received += data.len() as u64;
         if self.received > self.announced {
@@ -94,7 +106,17 @@ impl Staging {
         {
             let file = Arc::clone(&slot.file);
             let (written, data) = (self.finish_writing().await?, self.gathered.take());
-            self.writing = Some(tokio::task::spawn_blocking(move || written.append(&file, &data)));
+            let shared = self.inflow.as_ref().map(|source| (Arc::clone(&source.0), self.cache.clone()));
+            self.writing = Some(tokio::task::spawn_blocking(move || {
+                let written = written.append(&file, &data)?;
+                if let Some((inflow, cache)) = shared {
+                    let before_last = (inflow.size() - 1) / u64::from(CHUNK_BYTES);
+                    if inflow.publish(&written.sums[..written.sums.len().min(before_last as usize)]) {
+                        cache.0.pressure.notify_one();
+                    }
+                }
+                Ok(written)
+            }));
         }
         Ok(())
     }
@@ -118,12 +140,18 @@ impl Staging {
             }
             Some(slot) => {
                 let file = Arc::clone(&slot.file);
-                written =
-                    blocking(move || written.append(&file, &data).and_then(|done| file.sync().map(|()| done))).await?;
+                self.inflow.take_if(|_| self.received != self.announced);
+                let inflow = self.inflow.as_ref().map(|source| Arc::clone(&source.0));
+                let finish = move || {
+                    let written = written.append(&file, &data)?;
+                    inflow.inspect(|inflow| _ = inflow.publish(&written.all_sums()));
+                    file.sync().map(|()| written)
+                };
+                written = blocking(finish).await?;
                 Some(Place { slot, own_file: true })
             }
         };
-        Ok(Staged { piece: written.into_piece(), place })
+        Ok(Staged { piece: written.into_piece(), place, inflow: self.inflow })
     }
 
     async fn finish_writing(&mut self) -> Result<Written, CacheError> {
@@ -233,10 +261,12 @@ impl Written {
         }
     }
 
-    fn into_piece(mut self) -> Piece {
-        if !self.length.is_multiple_of(u64::from(CHUNK_BYTES)) {
-            self.sums.push(self.open_chunk.finalize());
-        }
-        Piece { offset: 0, length: self.length, chunk_bytes: CHUNK_BYTES, sums: self.sums }
+    fn all_sums(&self) -> Vec<u64> {
+        let last = (!self.length.is_multiple_of(u64::from(CHUNK_BYTES))).then(|| self.open_chunk.finalize());
+        self.sums.iter().copied().chain(last).collect()
+    }
+
+    fn into_piece(self) -> Piece {
+        Piece { offset: 0, length: self.length, chunk_bytes: CHUNK_BYTES, sums: self.all_sums() }
     }
 }

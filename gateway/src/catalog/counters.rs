@@ -29,14 +29,18 @@ pub(crate) enum Counter {
 pub(crate) struct Totals(BTreeMap<String, i64>);
 
 impl Counter {
-    fn name(self) -> String {
+    pub(super) fn name(self) -> String {
         format!("{self:?}")
     }
 }
 
 impl Totals {
     pub(crate) fn of(&self, counter: Counter) -> u64 {
-        self.0.get(&counter.name()).map_or(0, |&total| total.max(0).cast_unsigned())
+        self.signed(counter).max(0).cast_unsigned()
+    }
+
+    pub(super) fn signed(&self, counter: Counter) -> i64 {
+        self.0.get(&counter.name()).copied().unwrap_or(0)
     }
 
     pub(super) fn plus(mut self, amounts: &BTreeMap<Counter, i64>) -> Self {

@@ -67,6 +67,13 @@ impl Db {
         }
     }
 
+    /// Moves SQLite's log into its database if the log is long, or if it is `urgent` to use the log's space again.
+    pub(super) fn checkpoint(&self, urgent: bool) {
+        if let Backend::SqliteWriter { connection, .. } = &self.0 {
+            connection.lock().checkpoint(urgent);
+        }
+    }
+
     /// SQLite's writer closes when it is dropped.
     pub(super) async fn close(&self) {
         match &self.0 {

@@ -11,6 +11,9 @@ pub enum CatalogError {
     Corrupt(String),
     #[error("the catalogue was written by a newer release of Tapewell; run that release or a later one")]
     Newer,
+    /// Worth trying again later.
+    #[error("the disk that holds the catalogue is full")]
+    DiskFull,
     #[error("the catalogue is closed")]
     Closed,
 }
@@ -29,6 +32,12 @@ impl From<serde_json::Error> for CatalogError {
 
 impl From<rusqlite::Error> for CatalogError {
     fn from(error: rusqlite::Error) -> Self {
+        // The log's index is a file too, and has a code of its own for failing to grow.
+        if error.sqlite_error().is_some_and(|it| {
+            it.code == rusqlite::ErrorCode::DiskFull || it.extended_code == rusqlite::ffi::SQLITE_IOERR_SHMSIZE
+        }) {
+            return Self::DiskFull;
+        }
         Self::Sqlite(error.to_string())
     }
 }

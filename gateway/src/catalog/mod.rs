@@ -1,12 +1,15 @@
 //! All SQL. Functions that take a [`Db`] only read; those that take a [`Tx`] run inside [`Catalog::write`].
 
 pub(crate) mod adoption;
+pub(crate) mod awaited;
+pub(crate) mod backup;
 pub(crate) mod blobs;
 pub(crate) mod buckets;
 pub(crate) mod cache_extents;
 pub(crate) mod cache_files;
 pub(crate) mod cartridges;
 pub(crate) mod changes;
+pub(crate) mod check;
 mod connect;
 pub(crate) mod counters;
 mod db;
@@ -17,6 +20,7 @@ pub(crate) mod keys;
 pub(crate) mod lanes;
 pub(crate) mod lifecycle;
 pub(crate) mod listing;
+pub(crate) mod mounted_volumes;
 pub(crate) mod policies;
 pub(crate) mod restores;
 mod row;

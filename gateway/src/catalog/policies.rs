@@ -19,6 +19,7 @@ pub(crate) struct Policy {
     pub(crate) compression: bool,
     pub(crate) encryption: bool,
     pub(crate) pin: bool,
+    pub(crate) acknowledge_on_tape: bool,
 }
 
 impl Policy {
@@ -34,6 +35,7 @@ impl Policy {
         self.compression = rule.compression.unwrap_or(self.compression);
         self.encryption = rule.encryption.unwrap_or(self.encryption);
         self.pin = rule.pin.unwrap_or(self.pin);
+        self.acknowledge_on_tape = rule.acknowledge_on_tape.unwrap_or(self.acknowledge_on_tape);
     }
 
     /// Where a copy goes, counted from 1.
@@ -63,6 +65,7 @@ impl Policies {
             compression: config.compression,
             encryption: config.encryption,
             pin: false,
+            acknowledge_on_tape: config.acknowledge_on_tape,
         };
         Self { default: Arc::new(default) }
     }

@@ -21,13 +21,18 @@ use super::row::Record;
 
 /// Anything less than `synchronous = FULL` can lose a committed transaction at power loss.
 const SETTINGS: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA temp_store = MEMORY;
-                        PRAGMA wal_autocheckpoint = 8000; PRAGMA journal_size_limit = 67108864;";
+                        PRAGMA wal_autocheckpoint = 0; PRAGMA journal_size_limit = 67108864;";
+const PAGE_BYTES: u64 = 4096;
+const LONGEST_LOG_BYTES: u64 = 32 << 20;
 const STATEMENTS_CACHED: usize = 192;
 /// An id has more digits than this, and no constant does.
 const LONGEST_CONSTANT: usize = 11;
 
 /// Every method blocks.
-pub(super) struct Connection(rusqlite::Connection);
+pub(super) struct Connection {
+    inner: rusqlite::Connection,
+    longest_log_bytes: u64,
+}
 
 impl Connection {
     pub(super) fn open(path: &Path, cache_kib: u32) -> Result<Self, CatalogError> {
@@ -37,7 +42,9 @@ impl Connection {
         // Otherwise a statement is planned again whenever its LIMIT is bound.
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
         connection.execute_batch(&format!("{SETTINGS} PRAGMA cache_size = -{cache_kib};"))?;
-        Ok(Self(connection))
+        let disk_bytes = rustix::fs::statvfs(path).map_or(0, |disk| disk.f_blocks.saturating_mul(disk.f_frsize));
+        let share = if disk_bytes == 0 { u64::MAX } else { disk_bytes / 32 };
+        Ok(Self { inner: connection, longest_log_bytes: LONGEST_LOG_BYTES.min(share) })
     }
 
     pub(super) fn run(&self, sql: &str, arguments: &[Value]) -> Result<Outcome, CatalogError> {
@@ -46,20 +53,46 @@ impl Connection {
         let names_ids =
             sql.as_bytes().split(|byte| !byte.is_ascii_digit()).any(|digits| digits.len() > LONGEST_CONSTANT);
         let records = if names_ids {
-            step(&mut self.0.prepare(&sql)?, arguments)?
+            step(&mut self.inner.prepare(&sql)?, arguments)?
         } else {
-            step(&mut *self.0.prepare_cached(&sql)?, arguments)?
+            step(&mut *self.inner.prepare_cached(&sql)?, arguments)?
         };
-        Ok(Outcome { records, changed: self.0.changes() })
+        Ok(Outcome { records, changed: self.inner.changes() })
     }
 
     /// Runs a statement of the writer's transaction. SQLite ends that by itself on some errors, such as a full disk,
     /// and what followed would then be committed piecemeal.
     pub(super) fn run_in_transaction(&self, sql: &str, arguments: &[Value]) -> Result<Outcome, CatalogError> {
-        if self.0.is_autocommit() {
+        if self.inner.is_autocommit() {
             return Err(CatalogError::Sqlite("an earlier error ended the transaction".to_owned()));
         }
         self.run(sql, arguments)
+    }
+
+    /// SQLite would do this by itself, but ignore a failed fsync and try again. The kernel has dropped the pages by
+    /// then, so the next try succeeds without them and the log is discarded. Only a new process replays all of the log.
+    pub(super) fn checkpoint(&self, urgent: bool) {
+        let pages =
+            |mode| self.inner.query_row(&format!("PRAGMA wal_checkpoint({mode})"), [], |row| row.get::<_, i64>(1));
+        let checkpoint = || {
+            if !self.inner.is_autocommit() {
+                self.inner.execute_batch("ROLLBACK")?;
+            }
+            if urgent || pages("NOOP")?.unsigned_abs() * PAGE_BYTES >= self.longest_log_bytes {
+                pages("PASSIVE")?;
+            }
+            Ok::<_, rusqlite::Error>(())
+        };
+        match checkpoint() {
+            Err(error)
+                if error.sqlite_error().is_some_and(|it| it.extended_code == rusqlite::ffi::SQLITE_IOERR_FSYNC) =>
+            {
+                tracing::error!(%error, "the catalogue's disk failed to sync; see to it, and the next start recovers");
+                std::process::exit(1);
+            }
+            Err(error) => tracing::warn!(%error, "the catalogue's log could not be shortened"),
+            Ok(()) => {}
+        }
     }
 }
 

@@ -70,9 +70,9 @@ pub(crate) async fn waiting_lanes(db: &Db) -> Result<Vec<Lane>, CatalogError> {
     Ok(lanes)
 }
 
-/// The ways to be due: below the flush mark, which comes first, or by the clock.
-fn due_queries(lane: &Lane, mark: Id, now: Time, limit: usize) -> [(String, Vec<Value>); 2] {
-    [("blob_id", mark.0), ("due_at", now.0)].map(|(column, bound)| {
+/// The ways to be due, the most urgent first: awaited by a client, below the flush mark, or by the clock.
+fn due_queries(lane: &Lane, mark: Id, now: Time, limit: usize) -> [(String, Vec<Value>); 3] {
+    [("due_at", super::awaited::DUE.0), ("blob_id", mark.0), ("due_at", now.0)].map(|(column, bound)| {
         let sql = format!(
             "SELECT blob_id, size, pack, queued_at, due_at, done_bytes, done_segments FROM tape_queue
              WHERE state = 'waiting' AND pool = $1 AND copy = $2 AND {column} <= $3 ORDER BY {column} LIMIT $4"

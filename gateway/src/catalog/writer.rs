@@ -15,6 +15,7 @@ use super::counters::{self, Counter};
 use super::row::args;
 use super::{CatalogError, Db, Location};
 use crate::model::{Id, Time};
+use crate::seams::{self, Io};
 
 const WRITES_PER_COMMIT: usize = 256;
 
@@ -94,12 +95,16 @@ pub(super) async fn run(location: Location, mut queue: mpsc::UnboundedReceiver<M
         let committed = commit(&location, &mut connection, &mut last_id, &mut writes).await;
         if let Err(error) = &committed {
             tracing::error!(%error, "a catalogue transaction failed");
+            if let (CatalogError::DiskFull, Some(connection)) = (error, &connection) {
+                connection.checkpoint(true);
+            }
             // After a failed write or fsync, the connection's idea of its transaction cannot be trusted.
             close(connection.take()).await;
         }
         for write in writes {
             write.answer(committed.clone());
         }
+        connection.iter().for_each(|connection| connection.checkpoint(false));
     }
     close(connection).await;
 }
@@ -147,6 +152,9 @@ async fn commit(
     counters::add(&db, &ledger.counted).await?;
     if ledger.last_id != first_id {
         db.execute("UPDATE site SET last_id = $1", args![ledger.last_id]).await?;
+    }
+    if let Location::Sqlite(path) = location {
+        seams::disk(path, Io::Commit, || Ok(())).map_err(|error| CatalogError::Sqlite(error.to_string()))?;
     }
     db.commit().await
 }

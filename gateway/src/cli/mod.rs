@@ -2,6 +2,8 @@
 
 mod audit;
 mod cartridge;
+mod catalog;
+mod check;
 mod client;
 mod completions;
 mod config;
@@ -64,6 +66,8 @@ commands! {
     Restore(restore::Args),
     Cartridge(cartridge::Args),
     Key(key::Args),
+    Check(check::Args),
+    Catalog(catalog::Args),
     Jobs(jobs::Args),
     Audit(audit::Args),
     Rebuild(rebuild::Args),

@@ -132,6 +132,7 @@ pub struct PolicyConfig {
     pub stub_size: u64,
     pub compression: bool,
     pub encryption: bool,
+    pub acknowledge_on_tape: bool,
 }
 
 impl PolicyConfig {
@@ -143,6 +144,7 @@ impl PolicyConfig {
             stub_size: policy.size("stub_size", ..=8 * MIB).unwrap_or(4 * KIB),
             compression: policy.get("compression").unwrap_or(true),
             encryption: policy.get("encryption").unwrap_or(false),
+            acknowledge_on_tape: policy.get("acknowledge_on_tape").unwrap_or(false),
         }
     }
 }

@@ -133,13 +133,8 @@ impl<'a> Batch<'a> {
         source: &Source<'_>,
         mut chunks: impl Iterator<Item = Result<Bytes, E>>,
     ) -> Result<Added<E>, LayoutError> {
-        let &Source { version, pieces, offset, segment, .. } = source;
-        let size = version.object.as_ref().map_or(0, |object| object.size);
-        let (length, path) = (size.saturating_sub(offset), String::new());
-        let (version, pieces, copy) = (version.clone(), pieces.to_vec(), self.copy);
-        let placed = Placed { version, pieces, copy, segment, offset, length, path, pack: None, at: (0, 0, 0) };
-        placed.check().map_err(LayoutError::Unfit)?;
-        let overhead = self.overhead(&placed)?;
+        let (placed, overhead) = self.describe(source)?;
+        let (offset, length, size) = (placed.offset, placed.length, placed.offset + placed.length);
 
         let wanted = source.pieces.iter().flat_map(|piece| piece.chunks(offset..size));
         let mut pull = |chunk: Chunk| match chunks.next() {
@@ -182,6 +177,18 @@ impl<'a> Batch<'a> {
         Ok(if end < size { Added::Partial { end } } else { Added::Whole })
     }
 
+    /// Names an object whose bytes are on this volume already. False if the cartridge has no room for that.
+    pub fn adopt(&mut self, source: &Source<'_>, written: &super::WrittenAhead) -> Result<bool, LayoutError> {
+        let (placed, overhead) = self.describe(source)?;
+        let fits = self.fits(0, overhead)?;
+        self.is_full |= !fits;
+        let is_adopted = fits && (placed.offset, placed.length) == (0, written.length);
+        if is_adopted {
+            self.add_file(placed, Some(written.start), written.length)?;
+        }
+        Ok(is_adopted)
+    }
+
     /// False if the cartridge has no room for it.
     pub fn add_change(&mut self, change: &Change) -> Result<bool, LayoutError> {
         let mut line = Vec::new();
@@ -213,6 +220,17 @@ impl<'a> Batch<'a> {
         self.out.sync()?;
         self.spool.keep(self.number, &self.manifest);
         Ok(Committed { objects: self.objects, full })
+    }
+
+    fn describe(&mut self, source: &Source<'_>) -> Result<(Placed, Overhead), LayoutError> {
+        let &Source { version, pieces, offset, segment, .. } = source;
+        let size = version.object.as_ref().map_or(0, |object| object.size);
+        let (length, path) = (size.saturating_sub(offset), String::new());
+        let (version, pieces, copy) = (version.clone(), pieces.to_vec(), self.copy);
+        let placed = Placed { version, pieces, copy, segment, offset, length, path, pack: None, at: (0, 0, 0) };
+        placed.check().map_err(LayoutError::Unfit)?;
+        let overhead = self.overhead(&placed)?;
+        Ok((placed, overhead))
     }
 
     fn overhead(&mut self, placed: &Placed) -> Result<Overhead, LayoutError> {

@@ -2,6 +2,7 @@
 //!
 //! Everything here blocks, and runs on the thread that owns the drive.
 
+mod ahead;
 mod batch;
 mod closing;
 mod contents;
@@ -15,6 +16,7 @@ mod spool;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use ahead::{WrittenAhead, write_ahead};
 pub(crate) use batch::{Added, Batch, OnTape, Source};
 pub(crate) use closing::close;
 pub(crate) use error::LayoutError;

@@ -32,6 +32,9 @@ pub struct PolicyRule {
     /// Whether the cache keeps the objects although tape has them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pin: Option<bool>,
+    /// Whether a write is answered only once every copy is synced.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub acknowledge_on_tape: Option<bool>,
 }
 
 impl PolicyRule {

@@ -32,6 +32,8 @@ pub(super) struct State {
     pub(super) migration_trouble: Option<Trouble>,
     /// Why waiting data cannot go to tape, as of the last plan.
     pub(super) migration_blocked: Option<String>,
+    /// The lanes that had work, but neither a drive nor a cartridge for it, as of the last plan that had any.
+    pub(super) stranded_lanes: Vec<crate::catalog::tape_queue::Lane>,
     /// The cache would not take recalled data, so restores would read the tape for nothing.
     pub(super) restores_paused: Option<Trouble>,
     /// Commands that are queueing restores.
@@ -68,7 +70,7 @@ impl Trouble {
     pub(super) fn after(earlier: Option<&Self>, cause: String) -> Self {
         let failures = earlier.map_or(1, |earlier| earlier.failures.saturating_add(1));
         let rest = (Duration::from_millis(100) * 5u32.pow(failures.min(8))).min(LONGEST_REST);
-        Self { cause, failures, rest_until: Time::now() + rest }
+        Self { cause, failures, rest_until: Time::now() + crate::seams::rest(rest) }
     }
 
     pub(super) fn is_resting(&self) -> bool {

@@ -5,9 +5,10 @@ use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
 use super::Context;
+use super::report::Place;
 use super::scheduler::{Cartridge, Demand, Doing, Urgency, Work};
 use crate::catalog::tape_queue::{self, Lane};
-use crate::catalog::{CatalogError, cartridges, changes, restores};
+use crate::catalog::{CatalogError, awaited, cartridges, changes, mounted_volumes, restores};
 use crate::model::{CartridgeState, Id, Time};
 
 const CARTRIDGES_PER_TIER: usize = 128;
@@ -41,6 +42,7 @@ impl Demands {
         wishes.extend(restores(context).await?);
         let (migrations, migration_blocked) = migrations(context, now).await?;
         wishes.extend(migrations);
+        wishes.extend(recoveries(context).await?);
 
         let running = running(context);
         let elapsed = now.0 - std::mem::replace(&mut self.last_gathered, now).0;
@@ -93,6 +95,23 @@ fn recalls(context: &Context, barcodes: impl IntoIterator<Item = String>, urgenc
     ready.map(|cartridge| (Work::Recall(cartridge.barcode.clone()), urgency, vec![cartridge])).collect()
 }
 
+/// A batch, even of nothing, for each volume that went back to its slot without a clean unmount.
+async fn recoveries(context: &Context) -> Result<Vec<Wish>, CatalogError> {
+    // Taken first, so that one which is unmounted during the query is not among them.
+    let loaded: Vec<String> = context.board.lock().drives.iter().filter_map(|drive| drive.loaded.clone()).collect();
+    let mounted = mounted_volumes::open(context.catalog.read()).await?;
+    let board = context.board.lock();
+    let is_shelved = |barcode: &String| {
+        let mut places = board.libraries.values().filter_map(|library| library.places.get(barcode));
+        !loaded.contains(barcode) && matches!(places.next(), Some(Place::Slot(_)))
+    };
+    let wishes = mounted
+        .into_iter()
+        .filter(|(barcode, _)| is_shelved(barcode))
+        .filter_map(|(barcode, lane)| Some((Work::Migrate(lane), Urgency::Migration, vec![board.ready(&barcode)?])));
+    Ok(wishes.collect())
+}
+
 /// A lane that is ready for a batch.
 struct DueLane {
     lane: Lane,
@@ -104,7 +123,12 @@ struct DueLane {
 async fn due_lanes(context: &Context, now: Time) -> Result<Vec<DueLane>, CatalogError> {
     let db = context.catalog.read();
     let mark = tape_queue::flush_mark(db).await?;
-    let urgency = |id: Id| if id <= mark { Urgency::Flush } else { Urgency::Migration };
+    let urgency = |id: Id, due: Time| match due {
+        // A client waits for it, as for a GET.
+        awaited::DUE => Urgency::Get,
+        _ if id <= mark => Urgency::Flush,
+        _ => Urgency::Migration,
+    };
     // The first to fall due waits as long again for company, so that a trickle of writes does not cost a sync each.
     let overdue = |id: Id, queued: Time, due: Time| id <= mark || due + (due - queued).min(LONGEST_GATHERING) <= now;
 
@@ -114,13 +138,13 @@ async fn due_lanes(context: &Context, now: Time) -> Result<Vec<DueLane>, Catalog
         let (objects, bytes) = tape_queue::measure_due(db, &lane, mark, now, WORTHWHILE_OBJECTS).await?;
         let plenty = bytes >= WORTHWHILE_BYTES;
         if plenty || objects >= WORTHWHILE_OBJECTS || overdue(first.blob, first.queued_at, first.due_at) {
-            lanes.push(DueLane { lane, urgency: urgency(first.blob), plenty });
+            lanes.push(DueLane { lane, urgency: urgency(first.blob, first.due_at), plenty });
         }
     }
     for change in changes::oldest_waiting(db).await? {
         // Changes go with any batch of their lane.
         if overdue(change.id, change.queued_at, change.due_at) && lanes.iter().all(|due| due.lane != change.lane) {
-            lanes.push(DueLane { lane: change.lane, urgency: urgency(change.id), plenty: false });
+            lanes.push(DueLane { lane: change.lane, urgency: urgency(change.id, change.due_at), plenty: false });
         }
     }
     Ok(lanes)
@@ -129,7 +153,11 @@ async fn due_lanes(context: &Context, now: Time) -> Result<Vec<DueLane>, Catalog
 async fn migrations(context: &Context, now: Time) -> Result<(Vec<Wish>, Option<String>), CatalogError> {
     // Taken first: a job that ends during the queries below then counts as running, and is planned for next time.
     let running = running(context);
-    let due = due_lanes(context, now).await?;
+    let mut due = due_lanes(context, now).await?;
+    // These get a drive only if one is free, and the upload outruns it.
+    let mut arriving = context.awaiting.inflow_lanes();
+    arriving.retain(|lane| due.iter().all(|due| due.lane != *lane));
+    due.extend(arriving.iter().map(|lane| DueLane { lane: lane.clone(), urgency: Urgency::Migration, plenty: false }));
     if due.is_empty() {
         return Ok((Vec::new(), None));
     }
@@ -140,7 +168,9 @@ async fn migrations(context: &Context, now: Time) -> Result<(Vec<Wish>, Option<S
     // Filling one cartridge before starting on the next keeps what was written together on few.
     writable.sort_by_key(|cartridge| std::cmp::Reverse(cartridge.used_bytes));
 
-    let board = context.board.lock();
+    let mut board = context.board.lock();
+    let mut stranded: Vec<Lane> = due.iter().map(|due| due.lane.clone()).collect();
+    stranded.retain(|lane| !running.contains(&Work::Migrate(lane.clone())));
     let (mut wishes, mut blocked) = (Vec::new(), None);
     for DueLane { lane, urgency, plenty } in due {
         let work = Work::Migrate(lane.clone());
@@ -175,7 +205,12 @@ async fn migrations(context: &Context, now: Time) -> Result<(Vec<Wish>, Option<S
                 None => format!("no blank cartridge is left for copy {}; add some to the library", lane.copy),
             });
         }
+        stranded.retain(|stranded| *stranded != lane || choices.is_empty());
+        if arriving.contains(&lane) {
+            choices.retain(|cartridge| context.awaiting.is_outrun(&lane, &cartridge.library, &cartridge.barcode));
+        }
         wishes.push((work, urgency, choices.iter().filter_map(|cartridge| board.ready(&cartridge.barcode)).collect()));
     }
+    board.stranded_lanes = stranded;
     Ok((wishes, blocked))
 }

@@ -29,7 +29,7 @@ pub(super) async fn dispatch(context: Context, drives: Vec<SyncSender<Doing>>) {
                 tracing::warn!(%error, "the drives' work could not be planned");
             }
             context.board.announce_plan();
-            tokio::time::sleep(BREATHER).await;
+            tokio::time::sleep(crate::seams::rest(BREATHER)).await;
             tokio::select! {
                 () = context.board.woken() => {}
                 () = context.cache.pressure() => {}

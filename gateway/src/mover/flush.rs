@@ -5,7 +5,7 @@ use crate::catalog::counters::{self, Counter};
 use crate::catalog::{CatalogError, changes, tape_queue};
 use crate::model::Progress;
 
-const FAILED_BATCHES_TO_GIVE_UP: u32 = 8;
+pub(super) const FAILED_BATCHES_TO_GIVE_UP: u32 = 8;
 
 #[derive(Debug, Clone, thiserror::Error)]
 #[non_exhaustive]

@@ -1,6 +1,7 @@
 //! Moving data between the cache and tape: a scheduler, and a thread for each drive that runs its jobs.
 
 mod admission;
+mod awaiting;
 mod board;
 mod demands;
 mod dispatcher;
@@ -66,6 +67,7 @@ struct Context {
     scratch: PathBuf,
     keep_loaded: Duration,
     migrated: Arc<AtomicU64>,
+    awaiting: Arc<awaiting::Awaiting>,
 }
 
 impl Mover {
@@ -88,6 +90,7 @@ impl Mover {
             scratch: config.data_dir.join("manifests"),
             keep_loaded: config.recall.keep_loaded,
             migrated: Arc::default(),
+            awaiting: Arc::new(awaiting::Awaiting::new(config)),
         };
         let node = context.catalog.is_shared().then(|| context.node.clone());
         let requeue = context.catalog.write(|tx| async move {

@@ -34,16 +34,16 @@ impl Store {
         &self,
         bucket: &Bucket,
         draft: Draft,
-        staged: Staged,
+        mut staged: Staged,
         etag: String,
     ) -> Result<Version, ObjectError> {
-        let key = draft.key.clone();
+        let (key, inflow) = (draft.key.clone(), staged.inflow.take());
         let put = async move |write: KeyWrite| {
             let size = staged.size();
             let blob = staged.record(&write.tx).await?;
             write.add_data(draft, blob, size, etag).await
         };
-        self.write_key(bucket, &key, None, put).await
+        self.acknowledge(bucket, self.write_key(bucket, &key, None, put).await?, inflow).await
     }
 
     /// Makes a new version from the bytes of `source`, which is a version of the same key. No data is read or written.
@@ -60,7 +60,7 @@ impl Store {
             }
             write.add_sharing(draft, source.blob, source.size, source.etag).await
         };
-        self.write_key(bucket, &key, None, put).await
+        self.acknowledge(bucket, self.write_key(bucket, &key, None, put).await?, None).await
     }
 }
 

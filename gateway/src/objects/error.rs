@@ -45,6 +45,9 @@ pub enum ObjectError {
     NotRestored(StorageClass),
     #[error("an object in the class {0} can be read at any time, and cannot be restored")]
     NotRestorable(StorageClass),
+    /// The one error after which the write stands.
+    #[error("the object is stored in the cache, but is not on tape yet as its policy asks, because {0}")]
+    NotOnTape(super::FlushError),
     #[error(transparent)]
     Cache(#[from] CacheError),
     #[error(transparent)]

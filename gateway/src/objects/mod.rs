@@ -1,8 +1,10 @@
 //! What put, get, restore and delete mean, free of HTTP.
 
+mod acknowledge;
 pub(crate) mod archive_class;
 pub(crate) mod browse;
 mod buckets;
+pub(crate) mod check;
 mod commit;
 pub(crate) mod condition;
 mod download;
@@ -20,6 +22,8 @@ pub mod recovery;
 mod remove;
 mod restore_prefix;
 mod revise;
+#[cfg(test)]
+mod simulation;
 mod site;
 mod status;
 mod tape_state;

@@ -154,7 +154,7 @@ impl Store {
             }
             Ok(version)
         };
-        self.write_key(bucket, &key, None, complete).await
+        self.acknowledge(bucket, self.write_key(bucket, &key, None, complete).await?, None).await
     }
 
     pub(crate) async fn abort_upload(&self, upload: Upload) -> Result<(), ObjectError> {

@@ -120,13 +120,22 @@ impl Site {
 
     /// Starts the server without waiting for it to be ready.
     pub fn spawn(&mut self) {
+        self.spawn_as(self.command(&["serve"]));
+    }
+
+    fn spawn_as(&mut self, mut command: Command) {
         assert!(self.server.is_none(), "the server is running already");
         let log = File::options().create(true).append(true).open(self.path().join("server.log")).unwrap();
-        self.server = Some(self.command(&["serve"]).stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap());
+        self.server = Some(command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap());
     }
 
     pub async fn start(&mut self) {
-        self.spawn();
+        self.start_as(self.command(&["serve"])).await;
+    }
+
+    /// `command` must become the server.
+    pub async fn start_as(&mut self, command: Command) {
+        self.spawn_as(command);
         let (client, url) = (http_client(), format!("{}/readyz", self.admin_endpoint()));
         let server = self.server.as_mut().unwrap();
         wait_until("the server to be ready", async || {

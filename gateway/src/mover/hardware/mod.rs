@@ -53,6 +53,7 @@ pub(super) struct Bay {
 pub(super) fn open(config: &LibraryConfig, board: &Arc<Board>) -> Result<Library, HardwareError> {
     let LibraryKind::Virtual(settings) = &config.kind;
     let emulator = open_virtual(settings)?;
+    crate::seams::plug_in(&settings.path, emulator.controls());
     let robot = Arc::new(Robot::new(&config.name, Changer::open(emulator.changer())?, Arc::clone(board)));
     let inventory = robot.look()?;
     let mut bays = Vec::new();

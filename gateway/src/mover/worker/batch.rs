@@ -7,7 +7,7 @@ use crate::catalog::cartridges::{self, Usage};
 use crate::catalog::tape_extents::TapeExtent;
 use crate::catalog::tape_queue::{self, Lane, Queued, State};
 use crate::catalog::{CatalogError, Tx, blobs, changes, lanes, versions};
-use crate::layout::OnTape;
+use crate::layout::{OnTape, Source};
 use crate::model::{Change, Id, Piece, Time, Version};
 use crate::mover::Context;
 
@@ -28,7 +28,7 @@ pub(super) struct Item {
 
 /// What one drive has taken from the queues. It must end in [`Claim::settle`].
 pub(super) struct Claim {
-    lane: Lane,
+    pub(super) lane: Lane,
     blobs: Vec<Id>,
     pub(super) items: Vec<Item>,
     pub(super) changes: Vec<(Id, Change)>,
@@ -71,9 +71,16 @@ impl Claim {
             record_bytes += items.iter().map(Item::record_bytes).sum::<usize>();
             self.items.extend(items);
         }
-        // An object that began on another cartridge goes first, so that it spans as few as it can.
+        // An object that began on another cartridge goes first, so that it spans as few as it can. Then come
+        // those that clients wait for.
         let order = |item: &Item| {
-            (item.queued.done_bytes == 0, item.version.bucket.clone(), item.version.key.clone(), item.version.id)
+            (
+                item.queued.done_bytes == 0,
+                !item.is_awaited(),
+                item.version.bucket.clone(),
+                item.version.key.clone(),
+                item.version.id,
+            )
         };
         self.items.sort_by_cached_key(order);
         Ok(())
@@ -116,6 +123,21 @@ impl Claim {
 }
 
 impl Item {
+    pub(super) fn is_awaited(&self) -> bool {
+        self.queued.due_at == crate::catalog::awaited::DUE
+    }
+
+    pub(super) fn source(&self, packing: bool) -> Source<'_> {
+        let Self { queued, version, pieces, .. } = self;
+        Source {
+            version,
+            pieces,
+            offset: queued.done_bytes,
+            segment: queued.done_segments,
+            pack: packing && queued.pack,
+        }
+    }
+
     /// Roughly what it takes in memory and in a manifest.
     fn record_bytes(&self) -> usize {
         let sums: usize = self.pieces.iter().map(|piece| 64 + 12 * piece.sums.len()).sum();

@@ -5,12 +5,12 @@ use std::time::{Duration, Instant};
 
 use tapecore::ltfs::Volume;
 
-use super::batch::{Claim, Written};
+use super::batch::{Claim, Item, Written};
 use super::feed::{Feed, FeedError};
 use super::{JobError, Worker};
 use crate::catalog::tape_queue::Lane;
 use crate::catalog::{CatalogError, cartridges};
-use crate::layout::{self, Added, Batch, LEAST_PACKED_OBJECTS, LayoutError, Peer, Source, Stamp};
+use crate::layout::{self, Added, Batch, LEAST_PACKED_OBJECTS, LayoutError, Peer, Stamp, WrittenAhead};
 use crate::model::CartridgeState;
 use crate::mover::report::Activity;
 
@@ -26,13 +26,19 @@ const SETTLE_RETRY: Duration = Duration::from_secs(1);
 impl Worker {
     pub(super) fn migrate(&mut self, barcode: &str, lane: &Lane) -> Result<(), JobError> {
         let Some(mut volume) = self.mount_to_write(barcode, lane)? else { return Ok(()) };
+        let ahead = self.write_ahead(&mut volume, barcode, lane)?;
         let stamp = self.stamp(barcode, lane)?;
         let most_bytes = self.batch_bytes(&volume)?;
 
         let mut claim = Claim::new(lane);
         let filled = self.runtime.block_on(claim.fill(&self.context, most_bytes));
-        let outcome = filled.map_err(JobError::from).and_then(|()| self.write_batch(&mut volume, &stamp, &claim));
+        let ahead = ahead.and_then(|(blob, written)| {
+            Some((claim.items.remove(claim.items.iter().position(|item| item.queued.blob == blob)?), written))
+        });
+        let outcome =
+            filled.map_err(JobError::from).and_then(|()| self.write_batch(&mut volume, &stamp, &claim, ahead));
         self.settle(&claim, outcome.as_ref().ok().map(|(written, _)| written))?;
+        self.context.awaiting.announce_batch();
         let (_, full) = outcome?;
 
         if full {
@@ -44,14 +50,24 @@ impl Worker {
     }
 
     /// Also says whether the cartridge is now full.
-    fn write_batch(&mut self, volume: &mut Volume, stamp: &Stamp, claim: &Claim) -> Result<(Written, bool), JobError> {
+    fn write_batch(
+        &mut self,
+        volume: &mut Volume,
+        stamp: &Stamp,
+        claim: &Claim,
+        ahead: Option<(Item, WrittenAhead)>,
+    ) -> Result<(Written, bool), JobError> {
         self.show(Activity::Writing);
         let generation = volume.index().header().generation;
         let (context, began) = (&self.context, Instant::now());
         let packing = claim.items.iter().filter(|item| item.queued.pack).count() >= LEAST_PACKED_OBJECTS;
         let mut batch = Batch::begin(volume, &mut self.bay.drive, stamp, &context.scratch)?;
 
-        let mut changes = 0;
+        let mut has_awaited = claim.items.iter().any(Item::is_awaited);
+        if let Some((item, written)) = &ahead {
+            has_awaited |= batch.adopt(&item.source(false), written)?;
+        }
+        let (mut changes, mut bytes) = (0, 0);
         while changes < claim.changes.len() && batch.add_change(&claim.changes[changes].1)? {
             changes += 1;
         }
@@ -59,14 +75,12 @@ impl Worker {
         std::thread::scope(|scope| {
             let mut feed = Feed::start(scope, context.cache.directory(), &claim.items);
             for (number, item) in claim.items.iter().enumerate() {
-                let (offset, segment) = (item.queued.done_bytes, item.queued.done_segments);
-                let source = Source {
-                    version: &item.version,
-                    pieces: &item.pieces,
-                    offset,
-                    segment,
-                    pack: packing && item.queued.pack,
-                };
+                // A backlog must neither hold a client's answer back for long, nor stand still because of them.
+                has_awaited |= context.awaiting.is_awaited(&claim.lane);
+                if has_awaited && !item.is_awaited() && bytes >= LEAST_BATCH_BYTES {
+                    break;
+                }
+                bytes += item.queued.size;
                 let chunks = std::iter::repeat_with(|| {
                     let chunk = if context.board.stopping().is_cancelled() {
                         Err(FeedError::Stopped)
@@ -77,7 +91,7 @@ impl Worker {
                     context.count_migrated(chunk.len() as u64);
                     Ok(chunk)
                 });
-                let cause = match batch.add(&source, chunks) {
+                let cause = match batch.add(&item.source(packing), chunks) {
                     Ok(Added::Whole) => None,
                     Ok(Added::Partial { .. } | Added::NoRoom | Added::Skipped(FeedError::Stopped)) => break,
                     Ok(Added::Skipped(error)) => Some(error.to_string()),
@@ -123,7 +137,7 @@ impl Worker {
             match self.runtime.block_on(claim.settle(&self.context, written)) {
                 Err(error) if !self.context.board.stopping().is_cancelled() => {
                     tracing::warn!(%error, "the batch could not be recorded yet");
-                    std::thread::sleep(SETTLE_RETRY);
+                    std::thread::sleep(crate::seams::rest(SETTLE_RETRY));
                 }
                 outcome => return outcome,
             }
@@ -138,7 +152,7 @@ impl Worker {
         }
         let (barcode, usage) = (stamp.barcode.clone(), self.usage(&volume)?);
         // Unmounted first: a cartridge that is full in the catalogue is never mounted for writing again.
-        volume.unmount(&mut self.bay.drive)?;
+        self.unmount_volume(volume, &barcode)?;
         self.write(move |tx| async move {
             cartridges::record_usage(&tx, &barcode, usage).await?;
             cartridges::set_state(&tx, &barcode, CartridgeState::Full, None).await

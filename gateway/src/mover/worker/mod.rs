@@ -1,5 +1,6 @@
 //! The thread that owns a drive, and runs the jobs that it is given.
 
+mod ahead;
 mod batch;
 mod error;
 mod feed;

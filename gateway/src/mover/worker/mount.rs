@@ -6,6 +6,7 @@ use uuid::Uuid;
 
 use super::{JobError, Worker};
 use crate::catalog::cartridges::{self, Cartridge, Usage};
+use crate::catalog::mounted_volumes;
 use crate::catalog::tape_queue::Lane;
 use crate::model::CartridgeState;
 use crate::mover::report::Activity;
@@ -64,6 +65,8 @@ impl Worker {
                 return Ok(Some(volume));
             }
         }
+        let mounted = barcode.to_owned();
+        self.write(async move |tx| mounted_volumes::add(&tx, &mounted).await)?;
         if cartridge.state == CartridgeState::Open {
             expect_volume(&cartridge, contents)?;
             return self.recover(&cartridge).map(Some);
@@ -73,7 +76,6 @@ impl Worker {
 
     pub(super) fn keep_volume(&mut self, volume: Volume) {
         if let Some(loaded) = &mut self.loaded {
-            loaded.contents = Some(Contents::Ltfs(volume.label().clone()));
             loaded.volume = Some(volume);
         }
     }
@@ -114,7 +116,13 @@ impl Worker {
                 self.recover(&cartridge)?
             }
         };
-        Ok(volume.unmount(&mut self.bay.drive)?)
+        self.unmount_volume(volume, barcode)
+    }
+
+    pub(super) fn unmount_volume(&mut self, volume: Volume, barcode: &str) -> Result<(), JobError> {
+        volume.unmount(&mut self.bay.drive)?;
+        let barcode = barcode.to_owned();
+        Ok(self.write(async move |tx| mounted_volumes::remove(&tx, &barcode).await)?)
     }
 
     fn load(&mut self, barcode: &str) -> Result<Contents, JobError> {
@@ -187,6 +195,9 @@ impl Worker {
         let mut format = Format::new(uuid, &cartridge.barcode);
         format.overwrite = overwrite;
         let volume = Volume::format(&mut self.bay.drive, &format)?;
+        if let Some(loaded) = &mut self.loaded {
+            loaded.contents = Some(Contents::Ltfs(volume.label().clone()));
+        }
         let (barcode, usage) = (cartridge.barcode.clone(), self.usage(&volume)?);
         self.write(move |tx| async move {
             cartridges::record_usage(&tx, &barcode, usage).await?;

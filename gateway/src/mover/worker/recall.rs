@@ -51,7 +51,7 @@ impl Worker {
         let outcome = self.read_round(&mut round);
         self.runtime.block_on(round.finishing.join_all());
         if !round.read_any {
-            std::thread::sleep(IDLE_ROUND_PAUSE);
+            std::thread::sleep(crate::seams::rest(IDLE_ROUND_PAUSE));
         }
         outcome
     }

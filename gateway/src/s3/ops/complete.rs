@@ -111,7 +111,7 @@ impl Attempt {
         let version = match outcome {
             // A retry that races with the first attempt can find the upload, and then find its parts gone.
             Err(error) if matches!(error.code, Code::NoSuchUpload | Code::InvalidPart) => {
-                self.made_before().await?.ok_or(error)?
+                self.store.acknowledge(&self.bucket, self.made_before().await?.ok_or(error)?, None).await?
             }
             outcome => outcome?,
         };

@@ -1,6 +1,7 @@
 //! The S3 error for each failure of the layers below.
 
 use crate::cache::CacheError;
+use crate::catalog::CatalogError;
 use crate::objects::ObjectError;
 use crate::s3::{Code, S3Error};
 
@@ -25,7 +26,9 @@ impl From<ObjectError> for S3Error {
             ObjectError::NotRestored(class) | ObjectError::NotRestorable(class) => {
                 told(Code::InvalidObjectState).with_detail("StorageClass", class)
             }
+            ObjectError::NotOnTape(_) => told(Code::ServiceUnavailable),
             ObjectError::Cache(cause) => cause.clone().into(),
+            ObjectError::Catalog(CatalogError::DiskFull) => told(Code::SlowDown),
             ObjectError::Catalog(cause) => Self::internal(cause),
         }
     }

@@ -49,7 +49,7 @@ pub(super) fn part_number(request: &Request) -> S3Result<u32> {
 pub(super) async fn upload_part(call: &Call<'_>, payload: Payload) -> S3Result<Response> {
     let (number, upload) = (part_number(call.request)?, call.upload().await?);
     let (staged, digests) =
-        match put::receive(call.store, payload, upload.checksum.map(|(algorithm, _)| algorithm)).await {
+        match put::receive(call.store, payload, upload.checksum.map(|(algorithm, _)| algorithm), None).await {
             Err(error) if error.code == Code::SlowDown => {
                 return Err(call.store.blame_for_full_cache(&upload).await?.map_or(error, S3Error::from));
             }

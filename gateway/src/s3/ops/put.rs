@@ -4,7 +4,7 @@ use super::call::Call;
 use super::draft;
 use super::reply::Reply;
 use crate::cache::Staged;
-use crate::model::ChecksumAlgorithm;
+use crate::model::{Bucket, ChecksumAlgorithm};
 use crate::objects::Store;
 use crate::s3::{Code, Digests, Payload, Response, S3Result};
 
@@ -19,7 +19,7 @@ pub(super) async fn object(call: &Call<'_>, payload: Payload) -> S3Result<Respon
 /// Returns the ETag, and the headers that describe the new version.
 pub(super) async fn store(call: &Call<'_>, payload: Payload) -> S3Result<(String, Reply)> {
     let mut draft = draft::from_headers(call).await?;
-    let (staged, digests) = receive(call.store, payload, None).await?;
+    let (staged, digests) = receive(call.store, payload, None, Some((&call.bucket, &draft.key))).await?;
     let reply = Reply::ok().etag(&digests.etag()).checksum(digests.checksum.as_ref());
     draft.attributes.checksum.clone_from(&digests.checksum);
     let version = call.store.put(&call.bucket, draft, staged, digests.etag()).await?;
@@ -27,15 +27,20 @@ pub(super) async fn store(call: &Call<'_>, payload: Payload) -> S3Result<(String
 }
 
 /// Stages a body, which is verified and durable if this succeeds. Its checksum must be in `algorithm`, if one is given.
+/// `object` is the bucket and key that it is all of.
 pub(super) async fn receive(
     store: &Store,
     mut payload: Payload,
     algorithm: Option<ChecksumAlgorithm>,
+    object: Option<(&Bucket, &str)>,
 ) -> S3Result<(Staged, Digests)> {
     let size = payload.most_bytes().ok_or(Code::MissingContentLength)?;
     check_size(size)?;
     payload.compute(algorithm.or(payload.checksum_algorithm()).unwrap_or(DEFAULT_CHECKSUM))?;
-    let mut staging = store.stage(size).await?;
+    let mut staging = match object.filter(|_| payload.length() == Some(size)) {
+        Some((bucket, key)) => store.stage_object(bucket, key, size).await?,
+        None => store.stage(size).await?,
+    };
     while let Some(data) = payload.next().await? {
         staging.write(data).await?;
     }

@@ -1,0 +1,13 @@
+//! The real store, cache, catalogue and mover on a machine that fails, held against a model of what was acknowledged.
+//! `docs/durability.md` says how to run it.
+
+#![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
+
+mod audit;
+mod campaign;
+mod client;
+mod model;
+mod power_cuts;
+mod scenario;
+mod site;
+mod volumes;

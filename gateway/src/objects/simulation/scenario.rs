@@ -1,0 +1,209 @@
+//! What a seed stands for: a configuration, and bursts of requests with the mishaps that go with them.
+
+use rand::rngs::StdRng;
+use rand::seq::{IndexedRandom, SliceRandom};
+use rand::{RngExt, SeedableRng};
+use tapecore::emulator::{Device, Effect, Fault};
+use tapecore::scsi::command::opcode;
+
+use super::model::{Name, PLAIN, VERSIONED};
+use crate::model::Tier;
+use crate::seams::machine::{Failure, Mishap};
+
+const KIB: usize = 1 << 10;
+/// One is a directory of the next, and one is no legal path.
+const KEYS: [(&str, &str); 5] = [(PLAIN, "a"), (PLAIN, "a/b"), (PLAIN, "c//"), (PLAIN, "d"), (VERSIONED, "v")];
+
+#[derive(Debug, Clone)]
+pub(super) struct Settings {
+    pub(super) drives: u8,
+    pub(super) copies: u8,
+    pub(super) cartridge_megabytes: u32,
+    pub(super) cache_mebibytes: u32,
+    /// Whether objects go to tape at once.
+    pub(super) eager: bool,
+    pub(super) keeps_loaded: bool,
+    pub(super) acknowledge_on_tape: bool,
+}
+
+#[derive(Debug, Clone)]
+pub(super) enum Request {
+    /// More than one part makes it a multipart upload.
+    Put {
+        name: Name,
+        parts: Vec<usize>,
+        restorable: bool,
+    },
+    /// Enough small objects for a pack.
+    PutMany,
+    /// The client leaves just before the end.
+    Abandon {
+        name: Name,
+        size: usize,
+    },
+    /// A new version of the same bytes.
+    Rewrite(Name),
+    Delete(Name),
+    /// From and to, in 256ths of the object.
+    Read(Name, u8, u8),
+    Restore(Name, Tier),
+    Flush,
+    Evict,
+    Tidy,
+}
+
+#[derive(Debug, Clone, Default)]
+pub(super) struct Burst {
+    pub(super) mishaps: Vec<Mishap>,
+    /// They run at the same time.
+    pub(super) requests: Vec<Request>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Ending {
+    /// The audit meets the same process, with whatever the mishaps have left in it.
+    GoesOn,
+    Stops,
+    LosesPower,
+}
+
+/// One run of the server. A mishap may end it early.
+#[derive(Debug, Clone)]
+pub(super) struct Life {
+    pub(super) bursts: Vec<Burst>,
+    pub(super) ending: Ending,
+    /// Strikes the recovery that follows, which is then done again.
+    pub(super) relapse: Option<Mishap>,
+}
+
+#[derive(Debug, Clone)]
+pub(super) struct Scenario {
+    pub(super) settings: Settings,
+    pub(super) lives: Vec<Life>,
+}
+
+struct Dice {
+    rng: StdRng,
+    /// Whether objects are large enough to fill cartridges and the cache.
+    large: bool,
+    stored: Vec<Name>,
+}
+
+impl Scenario {
+    pub(super) fn of(seed: u64) -> Self {
+        let mut rng = StdRng::seed_from_u64(seed);
+        let mut dice = Dice { large: rng.random_ratio(1, 4), rng, stored: Vec::new() };
+        let settings = Settings {
+            drives: dice.pick(&[1, 2, 2]),
+            copies: dice.pick(&[1, 1, 2]),
+            cartridge_megabytes: if dice.large { dice.pick(&[6, 8]) } else { dice.pick(&[4, 8]) },
+            cache_mebibytes: if dice.large { dice.pick(&[6, 32]) } else { dice.pick(&[1, 1, 8]) },
+            eager: dice.rng.random_ratio(1, 3),
+            keeps_loaded: dice.rng.random_ratio(3, 4),
+            acknowledge_on_tape: dice.rng.random_ratio(1, if dice.large { 3 } else { 8 }),
+        };
+        Self { settings, lives: (0..dice.pick(&[1, 1, 1, 1, 1, 2])).map(|_| dice.life()).collect() }
+    }
+}
+
+impl Dice {
+    fn pick<T: Clone>(&mut self, choices: &[T]) -> T {
+        choices.choose(&mut self.rng).unwrap().clone()
+    }
+
+    fn life(&mut self) -> Life {
+        use Ending::{GoesOn, LosesPower, Stops};
+        let mut bursts: Vec<Burst> = (0..self.rng.random_range(3..=8)).map(|_| self.burst()).collect();
+        let ending = self.pick(&[GoesOn, GoesOn, Stops, LosesPower, LosesPower, LosesPower]);
+        if ending != GoesOn {
+            let struck = self.rng.random_range(bursts.len() - 2..bursts.len());
+            bursts[struck].mishaps.push(self.power_cut());
+        }
+        let relapse = (ending != GoesOn && self.rng.random_ratio(1, 6)).then(|| self.power_cut());
+        Life { bursts, ending, relapse }
+    }
+
+    fn burst(&mut self) -> Burst {
+        let mut names = KEYS.map(|(bucket, key)| Name { bucket, key: key.to_owned() });
+        names.shuffle(&mut self.rng);
+        // No two requests of a burst write one key, so the model needs no order among them.
+        let count = self.rng.random_range(1..=3);
+        let mut requests: Vec<Request> = names.into_iter().take(count).map(|name| self.request(name)).collect();
+        requests.extend(self.rng.random_ratio(2, 5).then_some(Request::Flush));
+        requests.extend(self.rng.random_ratio(1, 3).then_some(Request::Evict));
+        let mishaps = (0..self.pick(&[0, 0, 0, 1, 1, 2])).map(|_| self.mishap()).collect();
+        Burst { mishaps, requests }
+    }
+
+    fn request(&mut self, name: Name) -> Request {
+        let exists = self.stored.contains(&name);
+        let stored = self.stored.choose(&mut self.rng).cloned();
+        match (self.rng.random_range(0..1000), stored) {
+            (0..3, _) => Request::PutMany,
+            (3..45, _) => Request::Abandon { name, size: self.size() },
+            (45..90, _) => Request::Tidy,
+            (90..250, Some(stored)) => Request::Read(stored, self.pick(&[0, 0, 30, 150]), self.pick(&[255, 255, 200])),
+            (250..370, Some(stored)) => Request::Restore(stored, self.pick(&[Tier::Expedited, Tier::Bulk])),
+            (370..620, _) if exists => Request::Delete(name),
+            (620..720, _) if exists => Request::Rewrite(name),
+            _ => {
+                self.stored.push(name.clone());
+                let count = self.pick(&[1, 1, 1, 1, 2, 3]);
+                let parts = (0..count).map(|_| self.size() / count).collect();
+                Request::Put { name, parts, restorable: self.rng.random_ratio(2, 3) }
+            }
+        }
+    }
+
+    fn size(&mut self) -> usize {
+        let most = match self.large {
+            // Only this is large enough for a drive to write while it arrives.
+            true if self.rng.random_ratio(1, 5) => return self.rng.random_range(4100 * KIB..4400 * KIB),
+            true => self.pick(&[4 * KIB, 4 * KIB, 2000 * KIB, 3000 * KIB]),
+            false => self.pick(&[0, 100, 4 * KIB, 4 * KIB, 40 * KIB, 40 * KIB, 200 * KIB, 600 * KIB]),
+        };
+        self.rng.random_range(most / 2..=most)
+    }
+
+    fn power_cut(&mut self) -> Mishap {
+        let effect = Effect::PowerCut { keep: self.pick(&[0, 0, 1, 2, 3, 100]), torn: self.rng.random_ratio(1, 3) };
+        match self.rng.random_range(0..4) {
+            0 | 1 => Mishap::PowerCut { after: self.rng.random_range(0..16) },
+            2 => Mishap::Library(Fault::new(effect).after(self.rng.random_range(0..80))),
+            _ => Mishap::Library(self.aimed(effect, &[opcode::WRITE, opcode::WRITE_FILEMARKS])),
+        }
+    }
+
+    fn mishap(&mut self) -> Mishap {
+        use opcode::{LOAD_UNLOAD, LOCATE, READ, READ_POSITION, WRITE, WRITE_ATTRIBUTE, WRITE_FILEMARKS};
+        let writes = [WRITE, WRITE_FILEMARKS];
+        let disk = |failure, after, times| Mishap::Disk { failure, after, times };
+        let (few, some) = (self.rng.random_range(0..3), self.rng.random_range(0..12));
+        Mishap::Library(match self.rng.random_range(0..16) {
+            0 => return disk(Failure::FullCache, few, 1 + some),
+            1 => return disk(Failure::FullDisk, some, 1 + 3 * few),
+            2 => return disk(Failure::Fsync, few, 1),
+            3 => return disk(Failure::Commit, some, 1 + few),
+            4 | 5 => self.aimed(Effect::Medium, &writes),
+            6 => self.aimed(Effect::Medium, &[READ, READ, LOCATE, LOAD_UNLOAD]),
+            7 => self.aimed(Effect::Deferred, &[WRITE, WRITE_FILEMARKS, READ_POSITION]),
+            8 => self.aimed(Effect::Reset, &[WRITE, WRITE_FILEMARKS, READ_POSITION, READ, WRITE_ATTRIBUTE]),
+            9 => Fault::new(Effect::Reset).after(self.rng.random_range(0..60)),
+            // Early warning, well before the drive's own estimate.
+            10 => self.aimed(Effect::Sense(0, 0x00, 0x02), &writes),
+            11 => Fault::new(Effect::Hardware)
+                .on_device(Device::Changer)
+                .on_opcode(opcode::MOVE_MEDIUM)
+                .after(few.into())
+                .times(self.pick(&[1, 2, 4])),
+            12 => Fault::new(Effect::LinkLost { ran: self.rng.random() }).after(self.rng.random_range(0..60)),
+            13 => self.aimed(Effect::CorruptData, &[READ]),
+            14 => self.aimed(Effect::Twice, &writes),
+            _ => self.aimed(Effect::Hardware, &[WRITE, READ, LOCATE]),
+        })
+    }
+
+    fn aimed(&mut self, effect: Effect, opcodes: &[u8]) -> Fault {
+        Fault::new(effect).on_opcode(self.pick(opcodes)).after(self.rng.random_range(0..10))
+    }
+}
