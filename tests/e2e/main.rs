@@ -23,6 +23,7 @@ mod lifecycle;
 mod listings;
 mod ltfs;
 mod main_job;
+mod migration;
 mod multipart;
 mod notifications;
 mod object_lock;
