@@ -6,6 +6,7 @@ mod archive;
 pub mod audit;
 pub mod browse;
 mod console;
+mod drives;
 mod error;
 mod gauges;
 mod guard;
@@ -24,6 +25,7 @@ use tokio_util::sync::CancellationToken;
 
 pub use self::archive::{EvictRequest, Flushed};
 use self::audit::AuditLog;
+pub use self::drives::DriveRequest;
 pub use self::error::{ApiError, ApiResult, ErrorBody};
 use self::jobs::Jobs;
 pub use self::jobs::{Job, JobState, Started};
@@ -64,6 +66,8 @@ fn api() -> Router<Arc<Shared>> {
         .route("/queues", get(browse::queues))
         .route("/throughput", get(throughput::show))
         .route("/site", get(console::site))
+        .route("/drive/clean", post(drives::clean))
+        .route("/drive/enable", post(drives::enable))
         .route("/jobs", get(jobs::list))
         .route("/jobs/{id}", get(jobs::show))
         .route("/audit", get(audit::list))

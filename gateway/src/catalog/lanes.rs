@@ -27,6 +27,10 @@ impl Lane {
         Self { pool: pool_name.to_owned() + &marks.concat(), copy }
     }
 
+    pub(crate) fn is_compressed(&self) -> bool {
+        !self.pool.contains(UNCOMPRESSED)
+    }
+
     pub(crate) fn is_encrypted(&self) -> bool {
         self.pool.contains(ENCRYPTED)
     }

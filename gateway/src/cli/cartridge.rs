@@ -1,8 +1,8 @@
 use super::client::{Client, encode};
 use super::{Context, Failure, output};
 use crate::config::units::format_size;
+use crate::objects::CartridgeReport;
 use crate::objects::browse::Contents;
-use crate::objects::{CartridgeReport, Place};
 
 /// Work with cartridges
 #[derive(clap::Args)]
@@ -91,10 +91,7 @@ fn row(cartridge: &CartridgeReport) -> [String; 7] {
 
 fn place(CartridgeReport { library, place, .. }: &CartridgeReport) -> String {
     match place {
-        Some(Place::Slot(number)) => format!("{library}, slot {number}"),
-        Some(Place::MailSlot(number)) => format!("{library}, mail slot {number}"),
-        Some(Place::Drive(name)) => format!("{library}, drive {name}"),
-        Some(Place::Picker) => format!("{library}, robot"),
+        Some(place) => format!("{library}, {place}"),
         None => "not in a library".to_owned(),
     }
 }

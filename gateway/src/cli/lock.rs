@@ -13,14 +13,9 @@ pub struct DataLock {
 impl DataLock {
     /// Makes the directory if need be, for its owner alone.
     pub fn take(data_dir: &Path) -> Result<Self, Failure> {
-        let unusable = |error| Failure::new(format_args!("cannot use {} as data_dir: {error}", data_dir.display()));
-        let path = data_dir.join("lock");
-        let new_directories = data_dir.ancestors().take_while(|directory| !directory.exists()).count();
-        DirBuilder::new().recursive(true).mode(0o700).create(data_dir).map_err(unusable)?;
-        for parent in data_dir.ancestors().skip(1).take(new_directories) {
-            File::open(parent).and_then(|parent| parent.sync_all()).map_err(unusable)?;
-        }
-        let mut file = File::options().create(true).append(true).open(&path).map_err(unusable)?;
+        make_data_dir(data_dir)?;
+        let (path, unusable) = (data_dir.join("lock"), unusable(data_dir));
+        let mut file = File::options().create(true).append(true).open(&path).map_err(&unusable)?;
         match file.try_lock() {
             Ok(()) => {
                 // Only a hint for the message below, which a full disk must not turn into a failure to start.
@@ -38,4 +33,15 @@ impl DataLock {
             Err(TryLockError::Error(error)) => Err(unusable(error)),
         }
     }
+}
+
+fn unusable(data_dir: &Path) -> impl Fn(std::io::Error) -> Failure {
+    move |error| Failure::new(format_args!("cannot use {} as data_dir: {error}", data_dir.display()))
+}
+
+pub(super) fn make_data_dir(data_dir: &Path) -> Result<(), Failure> {
+    let new_directories = data_dir.ancestors().take_while(|directory| !directory.exists()).count();
+    DirBuilder::new().recursive(true).mode(0o700).create(data_dir).map_err(unusable(data_dir))?;
+    let mut parents = data_dir.ancestors().skip(1).take(new_directories);
+    parents.try_for_each(|parent| File::open(parent)?.sync_all()).map_err(unusable(data_dir))
 }

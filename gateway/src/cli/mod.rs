@@ -8,7 +8,9 @@ mod client;
 mod completions;
 mod config;
 mod context;
+mod devices;
 mod doctor;
+mod drive;
 mod evict;
 mod failure;
 mod flush;
@@ -26,6 +28,7 @@ mod rebuild;
 mod restore;
 mod serve;
 mod status;
+mod tape_key;
 mod throughput;
 mod url;
 
@@ -68,6 +71,9 @@ commands! {
     Key(key::Args),
     Check(check::Args),
     Catalog(catalog::Args),
+    Devices(devices::Args),
+    Drive(drive::Args),
+    TapeKey(tape_key::Args),
     Jobs(jobs::Args),
     Audit(audit::Args),
     Rebuild(rebuild::Args),

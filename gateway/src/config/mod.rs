@@ -6,8 +6,10 @@
 mod library;
 mod root_key;
 mod s3;
+mod scsi;
 mod section;
 mod source;
+mod tape_keys;
 #[cfg(test)]
 mod tests;
 pub mod units;
@@ -17,12 +19,14 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-pub use library::{LibraryConfig, LibraryKind, VirtualConfig};
+pub use library::{LibraryConfig, LibraryKind, SERIAL_CHARACTERS, VirtualConfig};
 pub use root_key::{KeyOrigin, RootKey, RootKeyError};
 pub use s3::{S3Config, TlsConfig, WebhookConfig};
+pub use scsi::{DriveFeatures, DriveName, ScsiConfig};
 use section::Section;
 pub use source::{ConfigError, Problem};
 use source::{Environment, Source};
+pub use tape_keys::{DatedKey, KEY_ID_PREFIX, TapeKeyError, TapeKeys};
 
 /// What `tapewell config init` writes.
 pub const TEMPLATE: &str = include_str!("template.toml");
@@ -40,6 +44,7 @@ pub struct Config {
     /// A PostgreSQL URL. Without one, the catalogue is SQLite in `data_dir`.
     pub database: Option<String>,
     pub node: String,
+    pub tape_key_file: PathBuf,
     pub s3: S3Config,
     pub tls: Option<TlsConfig>,
     pub webhooks: Vec<WebhookConfig>,
@@ -77,6 +82,7 @@ impl Config {
             s3: S3Config::read(&top.table("s3")),
             tls: TlsConfig::read(&top.table("tls")),
             webhooks: WebhookConfig::read_all(top),
+            tape_key_file: top.path("tape_key_file").unwrap_or_else(|| data_dir.join("tape-keys.json")),
             log: LogConfig::read(&top.table("log")),
             cache: CacheConfig::read(&top.table("cache"), &data_dir),
             policy: PolicyConfig::read(&top.table("policy")),

@@ -7,6 +7,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
+use super::hardware::{Care, Stock, suits};
 use super::report::{Activity, Place};
 use super::scheduler::{Cartridge, Doing, DriveView};
 use crate::model::Time;
@@ -44,6 +45,7 @@ pub(super) struct State {
 pub(super) struct LibraryState {
     pub(super) slots: usize,
     pub(super) places: HashMap<String, Place>,
+    pub(super) stock: Stock,
     /// Why the last inventory failed.
     pub(super) error: Option<String>,
 }
@@ -56,6 +58,7 @@ pub(super) struct DriveState {
     pub(super) activity: Activity,
     pub(super) must_yield: bool,
     pub(super) out_of_service: Option<String>,
+    pub(super) care: Care,
 }
 
 #[derive(Debug, Clone)]
@@ -82,7 +85,7 @@ impl Trouble {
 pub(super) enum Unreachable {
     #[error("it is not in any library")]
     Absent,
-    #[error("library {0} has no drive in service")]
+    #[error("library {0} has no drive in service that reads it")]
     NoDrive(String),
     #[error("{0}")]
     Failing(String),
@@ -140,7 +143,9 @@ impl State {
         {
             return Err(Unreachable::Failing(format!("it is stuck in drive {}, which has failed", drive.name)));
         }
-        if !self.drives.iter().any(|drive| drive.library == library && drive.out_of_service.is_none()) {
+        let reads_it =
+            |drive: &DriveState| drive.out_of_service.is_none() && suits(drive.care.generation, barcode, false);
+        if !self.drives.iter().any(|drive| drive.library == library && reads_it(drive)) {
             return Err(Unreachable::NoDrive(library));
         }
         match self.troubles.get(barcode) {
@@ -177,6 +182,7 @@ impl State {
             .map(|(id, drive)| DriveView {
                 id,
                 library: drive.library.clone(),
+                generation: drive.care.generation,
                 loaded: drive.loaded.clone(),
                 doing: drive.doing.clone(),
             })

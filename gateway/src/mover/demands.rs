@@ -4,11 +4,12 @@
 use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
-use super::Context;
 use super::report::Place;
 use super::scheduler::{Cartridge, Demand, Doing, Urgency, Work};
+use super::{Context, HardwareError};
 use crate::catalog::tape_queue::{self, Lane};
 use crate::catalog::{CatalogError, awaited, cartridges, changes, mounted_volumes, restores};
+use crate::config::TapeKeys;
 use crate::model::{CartridgeState, Id, Time};
 
 const CARTRIDGES_PER_TIER: usize = 128;
@@ -168,11 +169,18 @@ async fn migrations(context: &Context, now: Time) -> Result<(Vec<Wish>, Option<S
     // Filling one cartridge before starting on the next keeps what was written together on few.
     writable.sort_by_key(|cartridge| std::cmp::Reverse(cartridge.used_bytes));
 
+    let has_key = due.iter().any(|due| due.lane.is_encrypted())
+        && TapeKeys::load(&context.tape_key_file).is_ok_and(|keys| keys.current().is_some());
+
     let mut board = context.board.lock();
     let mut stranded: Vec<Lane> = due.iter().map(|due| due.lane.clone()).collect();
     stranded.retain(|lane| !running.contains(&Work::Migrate(lane.clone())));
     let (mut wishes, mut blocked) = (Vec::new(), None);
     for DueLane { lane, urgency, plenty } in due {
+        if lane.is_encrypted() && !has_key {
+            blocked = Some(HardwareError::NoKey.to_string());
+            continue;
+        }
         let work = Work::Migrate(lane.clone());
         let is_running = running.contains(&work);
         if is_running && !plenty {
@@ -182,7 +190,9 @@ async fn migrations(context: &Context, now: Time) -> Result<(Vec<Wish>, Option<S
             board.drives.iter().any(|drive| matches!(&drive.doing, Doing::Job(job) if job.barcode == barcode && matches!(job.work, Work::Migrate(_))))
         };
         let usable = |cartridge: &&cartridges::Cartridge| {
-            board.reach(&cartridge.barcode).is_ok() && !is_writing(&cartridge.barcode)
+            board.reach(&cartridge.barcode).is_ok()
+                && board.can_write(&cartridge.barcode)
+                && !is_writing(&cartridge.barcode)
         };
         let of_lane = writable
             .iter()

@@ -87,7 +87,7 @@ impl Metrics {
     }
 }
 
-fn registered<M: Collector + Clone + 'static>(metric: prometheus::Result<M>) -> M {
+pub(super) fn registered<M: Collector + Clone + 'static>(metric: prometheus::Result<M>) -> M {
     let metric = metric.expect("metric names are constants");
     prometheus::register(Box::new(metric.clone())).expect("each metric is registered once");
     metric

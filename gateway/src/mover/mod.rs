@@ -9,6 +9,7 @@ mod flush;
 mod hardware;
 mod inventory;
 mod metrics;
+mod operator;
 mod read;
 mod report;
 mod scheduler;
@@ -26,6 +27,8 @@ use tokio_util::task::TaskTracker;
 use board::{Board, Trouble};
 pub use flush::FlushError;
 pub use hardware::HardwareError;
+use hardware::Library;
+pub(crate) use hardware::{Devices, Errand, element_of, reservation_key};
 use metrics::METRICS;
 pub use read::ReadError;
 pub(crate) use read::{BlobReader, Recalls};
@@ -36,7 +39,7 @@ use worker::Worker;
 use crate::cache::Cache;
 use crate::catalog::counters::Totals;
 use crate::catalog::{Catalog, CatalogError, changes, tape_queue};
-use crate::config::Config;
+use crate::config::{Config, TapeKeyError, TapeKeys};
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -46,13 +49,15 @@ pub enum StartError {
     #[error("a drive's thread cannot be started: {0}")]
     Thread(#[from] std::io::Error),
     #[error(transparent)]
+    Keys(#[from] TapeKeyError),
+    #[error(transparent)]
     Catalog(#[from] CatalogError),
 }
 
 pub(crate) struct Mover {
     context: Context,
     tasks: TaskTracker,
-    hurry: Vec<Box<dyn Fn() + Send + Sync>>,
+    libraries: Vec<Library>,
 }
 
 /// What the dispatcher and the drives share.
@@ -65,6 +70,7 @@ struct Context {
     node: String,
     /// For files that only save seeks.
     scratch: PathBuf,
+    tape_key_file: PathBuf,
     keep_loaded: Duration,
     migrated: Arc<AtomicU64>,
     awaiting: Arc<awaiting::Awaiting>,
@@ -72,14 +78,17 @@ struct Context {
 
 impl Mover {
     pub(crate) async fn start(config: &Config, catalog: Catalog, cache: Cache) -> Result<Self, StartError> {
+        TapeKeys::load(&config.tape_key_file)?;
         let board = Arc::new(Board::new());
-        let mut libraries = Vec::new();
+        let (mut libraries, mut bays) = (Vec::new(), Vec::new());
         for library in config.libraries.clone() {
-            let (name, board) = (library.name.clone(), Arc::clone(&board));
-            let opened = tokio::task::spawn_blocking(move || hardware::open(&library, &board))
+            let (name, site, board) = (library.name.clone(), config.clone(), Arc::clone(&board));
+            let opened = tokio::task::spawn_blocking(move || hardware::open(&site, &library, &board))
                 .await
                 .map_err(std::io::Error::from)?;
-            libraries.push(opened.map_err(|cause| StartError::Library { name, cause })?);
+            let (library, its_bays) = opened.map_err(|cause| StartError::Library { name, cause })?;
+            libraries.push(library);
+            bays.push(its_bays);
         }
         let context = Context {
             recalls: Recalls::new(&config.recall, catalog.clone(), cache.clone(), Arc::clone(&board)),
@@ -88,6 +97,7 @@ impl Mover {
             board,
             node: config.node.clone(),
             scratch: config.data_dir.join("manifests"),
+            tape_key_file: config.tape_key_file.clone(),
             keep_loaded: config.recall.keep_loaded,
             migrated: Arc::default(),
             awaiting: Arc::new(awaiting::Awaiting::new(config)),
@@ -98,11 +108,11 @@ impl Mover {
             changes::requeue_abandoned(&tx, node.as_deref()).await
         });
         requeue.await?;
-        inventory::record_all(&context).await?;
+        inventory::record_all(&context, &libraries).await?;
 
-        let (tasks, mut hurry, mut drives) = (TaskTracker::new(), Vec::new(), Vec::new());
-        for library in libraries {
-            for bay in library.bays {
+        let (tasks, mut drives) = (TaskTracker::new(), Vec::new());
+        for (library, bays) in libraries.iter().zip(bays) {
+            for bay in bays {
                 let (orders, queue) = sync_channel(1);
                 let (worker, running) = (Worker::new(context.clone(), bay), tasks.token());
                 std::thread::Builder::new().name("drive".to_owned()).spawn(move || {
@@ -111,17 +121,18 @@ impl Mover {
                 })?;
                 drives.push(orders);
             }
-            tasks.spawn(inventory::watch(context.clone(), library.robot));
-            hurry.push(library.hurry);
+            tasks.spawn(inventory::watch(context.clone(), library.name.clone(), library.supply.clone()));
         }
         tasks.spawn(dispatcher::dispatch(context.clone(), drives));
-        Ok(Self { context, tasks, hurry })
+        Ok(Self { context, tasks, libraries })
     }
 
     /// Ends the batches under way with a sync, and returns every cartridge to its slot.
     pub(crate) async fn stop(&self) {
         self.context.board.stopping().cancel();
-        self.hurry.iter().for_each(|hurry| hurry());
+        for emulated in self.libraries.iter().filter_map(|library| library.emulated.as_ref()) {
+            emulated.controls().skip_waits();
+        }
         self.tasks.close();
         self.tasks.wait().await;
         self.context.recalls.drain().await;
@@ -141,7 +152,12 @@ impl Mover {
     }
 
     pub(crate) fn place_of(&self, barcode: &str) -> Option<Place> {
-        self.context.board.lock().libraries.values().find_map(|library| library.places.get(barcode).cloned())
+        self.context
+            .board
+            .lock()
+            .libraries
+            .values()
+            .find_map(|library| library.places.get(barcode).or(library.stock.mail.get(barcode)).cloned())
     }
 
     pub(crate) fn attention(&self) -> Vec<Attention> {
@@ -159,6 +175,12 @@ impl Mover {
 
     pub(crate) fn update_metrics(&self, totals: &Totals) {
         METRICS.set_totals(totals);
+        for drive in &self.context.board.lock().drives {
+            let library = self.libraries.iter().find(|library| library.name == drive.library);
+            if let Some(emulated) = library.and_then(|library| library.emulated.as_ref()) {
+                hardware::publish_modelled_time(&drive.library, &drive.name, emulated);
+            }
+        }
         METRICS.ring_bytes.set(self.context.recalls.memory_used().cast_signed());
     }
 }

@@ -16,6 +16,7 @@ pub enum Activity {
     Syncing,
     Reading,
     Unloading,
+    Cleaning,
     OutOfService,
 }
 
@@ -28,6 +29,20 @@ pub enum Place {
     MailSlot(usize),
     Drive(String),
     Picker,
+    /// Wherever the cartridges of a drive that is fed by hand are kept.
+    Shelf,
+}
+
+impl std::fmt::Display for Place {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Slot(number) => write!(formatter, "slot {number}"),
+            Self::MailSlot(number) => write!(formatter, "mail slot {number}"),
+            Self::Drive(name) => write!(formatter, "drive {name}"),
+            Self::Picker => formatter.write_str("robot"),
+            Self::Shelf => formatter.write_str("shelf"),
+        }
+    }
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -83,7 +98,13 @@ impl State {
                 activity: if drive.out_of_service.is_some() { Activity::OutOfService } else { drive.activity },
                 error: drive.out_of_service.clone(),
             });
-            drives.collect()
+            let unopened = self.libraries[library].stock.unopened.iter().map(|(name, cause)| DriveReport {
+                name: name.clone(),
+                barcode: None,
+                activity: Activity::OutOfService,
+                error: Some(cause.clone()),
+            });
+            drives.chain(unopened).collect()
         };
         let libraries = self.libraries.iter().map(|(name, library)| LibraryReport {
             name: name.clone(),
@@ -95,7 +116,7 @@ impl State {
     }
 
     pub(super) fn attention(&self) -> Vec<Attention> {
-        let mut all = Vec::new();
+        let mut all = self.hardware_attention();
         if let Some(cause) = &self.migration_blocked {
             all.push(Attention::critical(format!("Data cannot go to tape: {cause}.")));
         }
@@ -103,7 +124,7 @@ impl State {
             if let Some(cause) = &drive.out_of_service {
                 let name = &drive.name;
                 all.push(Attention::critical(format!(
-                    "Drive {name} is out of service: {cause}. See to it, then restart the server."
+                    "Drive {name} is out of service: {cause}. See to it, then run `tapewell drive enable {name}`."
                 )));
             }
         }

@@ -8,6 +8,7 @@ pub(crate) mod check;
 mod commit;
 pub(crate) mod condition;
 mod download;
+mod drives;
 mod error;
 mod events;
 mod eviction;
@@ -36,6 +37,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 pub(crate) use commit::Draft;
+pub(crate) use drives::Errand;
 pub use error::ObjectError;
 pub use eviction::{Evicted, Scope};
 pub(crate) use lock::Governance;

@@ -201,6 +201,13 @@ impl Drive {
         }
     }
 
+    /// Ends the use of a cartridge without ejecting it. Anyone may take it out, so the next use begins with a load.
+    pub fn leave_loaded(&mut self) -> Result<(), DriveError> {
+        self.forget_cartridge();
+        self.clear_key()?;
+        self.prevent_removal(false).map(drop)
+    }
+
     /// Waits for the cleaning cartridge that was just put in to do its work, and ejects it. The next poll's alerts
     /// say whether it was spent.
     pub fn wait_for_cleaning(&mut self) -> Result<(), DriveError> {

@@ -31,7 +31,7 @@ struct Report {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<(), Failure> {
-        let mut tape = self.source.open(false)?;
+        let mut tape = self.source.open(context, false)?;
         let volume = self.source.mount(&mut *tape, Access::Check)?;
         let mut problems: Vec<_> = volume.findings().iter().map(ToString::to_string).collect();
         if self.data {

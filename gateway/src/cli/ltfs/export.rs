@@ -25,7 +25,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<(), Failure> {
-        let mut tape = self.source.open(false)?;
+        let mut tape = self.source.open(context, false)?;
         match ltfs::probe(&mut *tape).map_err(|error| self.source.failure(error))? {
             Contents::Ltfs(_) => {}
             Contents::Blank | Contents::Unfinished { .. } => return Err(self.source.failure("the cartridge is blank")),

@@ -46,7 +46,7 @@ struct Row<'a> {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<(), Failure> {
-        let (_, volume) = self.view.open()?;
+        let (_, volume) = self.view.open(context)?;
         let index = volume.index();
         let entries = Entries { index, tops: self.view.source.select(index, &self.paths)? };
         let listing = Listing { volume: Summary::of(&volume), generation: index.header().generation, entries };

@@ -4,18 +4,21 @@ use std::fmt::Display;
 use std::path::PathBuf;
 
 use serde::Serialize;
-use tapecore::drive::Tape;
+use tapecore::drive::{Drive, DriveError, DriveStatus, Tape};
 use tapecore::emulator;
 use tapecore::ltfs::{Access, CartridgeDirectory, EntryId, Index, LtfsError, Volume};
+use tapecore::scsi::reply::DeviceKind;
+use tapecore::scsi::{self, BoxedTransport};
 use unicode_normalization::UnicodeNormalization;
 use uuid::Uuid;
 
-use crate::cli::{Failure, output};
+use crate::cli::{Context, Failure, output};
+use crate::config::TapeKeys;
 use crate::model::with_causes;
 
 #[derive(clap::Args)]
 pub struct Source {
-    /// A virtual cartridge's file, or a cartridge directory as `export` writes it
+    /// A loaded drive's serial or /dev/sg node, a virtual cartridge's file, or a cartridge directory as `export` writes it
     #[arg(value_name = "SOURCE")]
     pub path: PathBuf,
 }
@@ -31,17 +34,41 @@ pub struct View {
 }
 
 impl Source {
-    pub fn open(&self, writes: bool) -> Result<Box<dyn Tape + Send>, Failure> {
+    pub fn open(&self, context: &Context, writes: bool) -> Result<Box<dyn Tape + Send>, Failure> {
         let unusable = |error: &dyn std::error::Error| self.failure(with_causes(error));
-        let metadata = self.path.metadata().map_err(|error| unusable(&error))?;
-        if metadata.is_dir() {
-            Ok(Box::new(CartridgeDirectory::open(&self.path, writes).map_err(|error| unusable(&error))?))
-        } else if metadata.is_file() {
-            let access = if writes { emulator::Access::ReadWrite } else { emulator::Access::ReadOnly };
-            Ok(Box::new(emulator::open_cartridge(&self.path, access).map_err(|error| unusable(&error))?))
-        } else {
-            Err(self.failure("this is neither a virtual cartridge nor a cartridge directory"))
+        let mut drive = match self.path.metadata() {
+            Ok(metadata) if metadata.is_dir() => {
+                return Ok(Box::new(CartridgeDirectory::open(&self.path, writes).map_err(|error| unusable(&error))?));
+            }
+            Ok(metadata) if metadata.is_file() => {
+                let access = if writes { emulator::Access::ReadWrite } else { emulator::Access::ReadOnly };
+                emulator::open_cartridge(&self.path, access).map_err(|error| unusable(&error))?
+            }
+            Ok(_) => self.take_drive(scsi::open_node(&self.path)?)?,
+            Err(error) => match self.path.to_str().filter(|serial| is_attached(serial)) {
+                Some(serial) => self.take_drive(scsi::open_serial(DeviceKind::Drive, serial)?)?,
+                None => return Err(unusable(&error)),
+            },
+        };
+        // A cartridge that is not encrypted can be read whatever the state of the configuration.
+        match context.config().and_then(|config| Ok(TapeKeys::load(&config.tape_key_file)?)) {
+            Ok(keys) => drive.set_keys(keys.for_drive()),
+            Err(_) => self.warn("no tape keys are at hand; `tapewell tape-key list` says why"),
         }
+        drive.adopt_cartridge_key().map_err(|error| unusable(&error))?;
+        Ok(Box::new(drive))
+    }
+
+    fn take_drive(&self, transport: BoxedTransport) -> Result<Drive, Failure> {
+        let take = || {
+            let mut drive = Drive::open(transport)?;
+            drive.require_partitions()?;
+            if drive.status()? == DriveStatus::Empty {
+                return Err(DriveError::NoCartridge);
+            }
+            drive.load().map(|()| drive)
+        };
+        take().map_err(|error| self.failure(error))
     }
 
     pub fn mount(&self, tape: &mut dyn Tape, access: Access) -> Result<Volume, Failure> {
@@ -77,10 +104,14 @@ impl Source {
     }
 }
 
+fn is_attached(serial: &str) -> bool {
+    scsi::discover().iter().any(|found| found.identity.kind == DeviceKind::Drive && found.identity.serial == serial)
+}
+
 impl View {
     /// Never writes. Says on standard error what is wrong with the volume.
-    pub fn open(&self) -> Result<(Box<dyn Tape + Send>, Volume), Failure> {
-        let mut tape = self.source.open(false)?;
+    pub fn open(&self, context: &Context) -> Result<(Box<dyn Tape + Send>, Volume), Failure> {
+        let mut tape = self.source.open(context, false)?;
         let volume = self.source.mount(&mut *tape, if self.older { Access::ReadOlder } else { Access::Read })?;
         volume.findings().iter().for_each(|finding| self.source.warn(finding));
         if !volume.findings().is_empty() {

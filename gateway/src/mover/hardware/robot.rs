@@ -1,19 +1,28 @@
 //! A library's changer. It does one thing at a time, for whichever drive's thread asks.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tapecore::changer::{Changer, Element, ElementAddress, Inventory};
+use tapecore::changer::{Changer, ChangerError, Element, ElementAddress, Inventory};
 
 use super::HardwareError;
 use crate::mover::board::Board;
-use crate::mover::report::Place;
+
+/// From where to where, if anything is to move.
+type Move = Option<(ElementAddress, ElementAddress)>;
 
 pub(crate) struct Robot {
     pub(crate) library: String,
     changer: Mutex<Changer>,
     board: Arc<Board>,
+}
+
+/// The one cartridge with this barcode, unless a drive has it.
+fn shelved(inventory: &Inventory, barcode: &str) -> Result<ElementAddress, HardwareError> {
+    let mut matching = inventory.elements().filter(|element| element.barcode.as_deref() == Some(barcode));
+    let only = matching.next().filter(|_| matching.next().is_none()).map(|element| element.address);
+    only.filter(|&address| inventory.drives.iter().all(|drive| drive.address != address))
+        .ok_or_else(|| HardwareError::NotShelved(barcode.to_owned()))
 }
 
 impl Robot {
@@ -27,12 +36,7 @@ impl Robot {
     }
 
     pub(super) fn fetch(&self, barcode: &str, drive: ElementAddress) -> Result<(), HardwareError> {
-        self.carry(|inventory| {
-            let shelved = |element: &&Element| inventory.drives.iter().all(|drive| drive.address != element.address);
-            let from =
-                inventory.find(barcode).filter(shelved).ok_or_else(|| HardwareError::NotShelved(barcode.to_owned()))?;
-            Ok(Some((from.address, drive)))
-        })
+        self.carry(|inventory| Ok(Some((shelved(inventory, barcode)?, drive))))
     }
 
     pub(super) fn put_back(&self, drive: ElementAddress) -> Result<(), HardwareError> {
@@ -42,18 +46,62 @@ impl Robot {
         })
     }
 
-    /// Plans each move on a fresh inventory, since an operator may have opened the door.
-    fn carry(
-        &self,
-        plan: impl FnOnce(&Inventory) -> Result<Option<(ElementAddress, ElementAddress)>, HardwareError>,
-    ) -> Result<(), HardwareError> {
-        let mut changer = self.changer.lock();
-        if let Some((from, to)) = plan(&self.take_inventory(&mut changer)?)? {
-            changer.move_cartridge(from, to)?;
-            // The move is made, whether or not it can be seen yet.
-            self.take_inventory(&mut changer).ok();
+    pub(super) fn fetch_cleaner(&self, drive: ElementAddress) -> Result<String, HardwareError> {
+        let mut chosen = String::new();
+        self.carry(|inventory| {
+            let board = self.board.lock();
+            let stock = &board.libraries[&self.library].stock;
+            let mut usable = stock.cleaners.difference(&stock.spent_cleaners);
+            let found = usable.find_map(|barcode| Some((barcode, shelved(inventory, barcode).ok()?)));
+            let (barcode, from) = found.ok_or(HardwareError::NoCleaningCartridge)?;
+            chosen.clone_from(barcode);
+            Ok(Some((from, drive)))
+        })?;
+        Ok(chosen)
+    }
+
+    /// Moves a cartridge from its slot to a free mail slot, and says which, from 1.
+    pub(crate) fn export(&self, barcode: &str) -> Result<usize, HardwareError> {
+        let mut number = 0;
+        self.carry(|inventory| {
+            let from = shelved(inventory, barcode)?;
+            let position = |wanted: &dyn Fn(&Element) -> bool| inventory.mail_slots.iter().position(wanted);
+            let index = position(&|slot| slot.address == from)
+                .or_else(|| position(&|slot| !slot.full && slot.exception.is_none()))
+                .ok_or(HardwareError::NoFreeMailSlot)?;
+            number = index + 1;
+            Ok(Some((from, inventory.mail_slots[index].address)).filter(|(from, to)| from != to))
+        })?;
+        Ok(number)
+    }
+
+    /// Moves every labelled cartridge in a mail slot to a free slot, and names them.
+    pub(crate) fn import(&self) -> Result<Vec<String>, HardwareError> {
+        let waiting: Vec<_> = self.look()?.mail_slots.into_iter().filter_map(|slot| slot.barcode).collect();
+        for barcode in &waiting {
+            self.carry(|inventory| {
+                let slot = inventory.mail_slots.iter().find(|slot| slot.barcode.as_ref() == Some(barcode));
+                slot.map(|slot| Ok((slot.address, inventory.home_for(slot).ok_or(HardwareError::NoFreeSlot)?)))
+                    .transpose()
+            })?;
         }
-        Ok(())
+        Ok(waiting)
+    }
+
+    /// Plans each move on a fresh inventory, and once more if an operator has had a hand in the library even since.
+    fn carry(&self, mut plan: impl FnMut(&Inventory) -> Result<Move, HardwareError>) -> Result<(), HardwareError> {
+        let mut changer = self.changer.lock();
+        let mut attempt = || {
+            let Some((from, to)) = plan(&self.take_inventory(&mut changer)?)? else { return Ok(()) };
+            let moved = changer.move_cartridge(from, to);
+            // A move that was made stands, whether or not it can be seen yet.
+            self.take_inventory(&mut changer).ok();
+            Ok(moved?)
+        };
+        attempt().or_else(|error| match error {
+            HardwareError::Changer(ChangerError::Stale(_)) => attempt(),
+            error => Err(error),
+        })
     }
 
     fn take_inventory(&self, changer: &mut Changer) -> Result<Inventory, HardwareError> {
@@ -63,17 +111,7 @@ impl Robot {
         library.error = taken.as_ref().err().map(ToString::to_string);
         let inventory = taken?;
         library.slots = inventory.slots.len();
-        library.places = places(&inventory);
+        library.places = library.stock.sort(&inventory);
         Ok(inventory)
     }
-}
-
-fn places(inventory: &Inventory) -> HashMap<String, Place> {
-    let pickers = inventory.pickers.iter().map(|element| (element, Place::Picker));
-    let mail_slots = inventory.mail_slots.iter().zip((1..).map(Place::MailSlot));
-    let slots = inventory.slots.iter().zip((1..).map(Place::Slot));
-    let drives =
-        inventory.drives.iter().map(|element| (element, Place::Drive(element.serial.clone().unwrap_or_default())));
-    let all = pickers.chain(mail_slots).chain(slots).chain(drives);
-    all.filter_map(|(element, place)| Some((element.barcode.clone()?, place))).collect()
 }

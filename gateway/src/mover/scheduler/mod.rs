@@ -8,6 +8,7 @@
 
 use std::time::Duration;
 
+use super::hardware::suits;
 use crate::catalog::tape_queue::Lane;
 use crate::model::{Tier, Time};
 
@@ -72,6 +73,8 @@ pub(super) struct Job {
 pub(super) struct DriveView {
     pub(super) id: usize,
     pub(super) library: String,
+    /// Of LTO.
+    pub(super) generation: Option<u8>,
     pub(super) loaded: Option<String>,
     pub(super) doing: Doing,
 }
@@ -95,6 +98,12 @@ impl DriveView {
     /// Whether the cartridge is in this drive or on its way there.
     fn has(&self, barcode: &str) -> bool {
         self.loaded.as_deref() == Some(barcode) || self.job().is_some_and(|job| job.barcode == barcode)
+    }
+
+    /// Whether it is in the cartridge's library, and of a generation that can do the work on it.
+    fn can_do(&self, work: &Work, cartridge: &Cartridge) -> bool {
+        self.library == cartridge.library
+            && suits(self.generation, &cartridge.barcode, matches!(work, Work::Migrate(_)))
     }
 
     fn job(&self) -> Option<&Job> {
@@ -147,13 +156,13 @@ impl Plan<'_> {
         let already_loaded = demand.cartridges.iter().find_map(|cartridge| {
             let holder =
                 self.drives.iter().position(|drive| drive.has(&cartridge.barcode) && drive.idle_since().is_some())?;
-            Some((holder, cartridge))
+            self.drives[holder].can_do(&demand.work, cartridge).then_some((holder, cartridge))
         });
         let shelved = || {
             demand.cartridges.iter().filter(|cartridge| !self.drives.iter().any(|drive| drive.has(&cartridge.barcode)))
         };
         let chosen = already_loaded
-            .or_else(|| shelved().find_map(|cartridge| Some((self.free_drive(&cartridge.library)?, cartridge))));
+            .or_else(|| shelved().find_map(|cartridge| Some((self.free_drive(&demand.work, cartridge)?, cartridge))));
         let Some((index, cartridge)) = chosen else { return false };
 
         let job = Job { work: demand.work.clone(), barcode: cartridge.barcode.clone(), rank: rank(demand, true, now) };
@@ -164,7 +173,7 @@ impl Plan<'_> {
     }
 
     /// An empty drive, or else one whose cartridge nobody wants, and of those the longest idle.
-    fn free_drive(&self, library: &str) -> Option<usize> {
+    fn free_drive(&self, work: &Work, cartridge: &Cartridge) -> Option<usize> {
         let is_wanted = |barcode: &String| {
             self.demands.iter().flat_map(|demand| &demand.cartridges).any(|wanted| wanted.barcode == *barcode)
         };
@@ -172,7 +181,7 @@ impl Plan<'_> {
             .drives
             .iter()
             .enumerate()
-            .filter(|(_, drive)| drive.library == library && drive.idle_since().is_some());
+            .filter(|(_, drive)| drive.can_do(work, cartridge) && drive.idle_since().is_some());
         idle.min_by_key(|(_, drive)| (drive.loaded.as_ref().map(is_wanted), drive.idle_since())).map(|(index, _)| index)
     }
 
@@ -182,7 +191,7 @@ impl Plan<'_> {
             demand.cartridges.iter().any(|cartridge| {
                 match self.drives.iter().find(|holder| holder.has(&cartridge.barcode)) {
                     Some(holder) => holder.id == drive.id,
-                    None => drive.library == cartridge.library,
+                    None => drive.can_do(&demand.work, cartridge),
                 }
             })
         };

@@ -17,7 +17,13 @@ fn demand(barcode: &str, urgency: Urgency, waited_minutes: i64) -> Demand {
 }
 
 fn idle(id: usize, loaded: Option<&str>) -> DriveView {
-    DriveView { id, library: "lib".into(), loaded: loaded.map(Into::into), doing: Doing::Nothing { since: NOW } }
+    DriveView {
+        id,
+        library: "lib".into(),
+        generation: None,
+        loaded: loaded.map(Into::into),
+        doing: Doing::Nothing { since: NOW },
+    }
 }
 
 fn busy(id: usize, with: &Demand) -> DriveView {
@@ -98,6 +104,13 @@ fn a_cartridge_on_its_way_out_is_waited_for() {
 fn a_drive_serves_only_its_own_library() {
     let elsewhere = DriveView { library: "other".into(), ..idle(0, None) };
     assert!(orders(&[demand("A", Urgency::Get, 0)], &[elsewhere]).is_empty());
+}
+
+#[test]
+fn a_cartridge_goes_only_to_a_drive_of_a_generation_that_takes_it() {
+    let drives = [7, 9].map(|generation| DriveView { generation: Some(generation), ..idle(generation.into(), None) });
+    assert_eq!(orders(&[demand("NEW001L8", Urgency::Get, 0)], &drives), ["9 starts NEW001L8"]);
+    assert!(orders(&[demand("OLD001L5", Urgency::Get, 0)], &drives[1..]).is_empty());
 }
 
 #[test]

@@ -11,7 +11,7 @@ use super::{Reading, ReadingError};
 use crate::catalog::CatalogError;
 use crate::config::Config;
 use crate::mover::board::Board;
-use crate::mover::hardware::{self, Bay, HardwareError, Library};
+use crate::mover::hardware::{self, Bay, HardwareError};
 use crate::mover::inventory;
 
 /// A reset or a failed move deserves another try.
@@ -35,7 +35,7 @@ pub(crate) trait Surveyor: Sync {
 }
 
 pub(crate) struct Libraries {
-    opened: Vec<(String, Library)>,
+    opened: Vec<(String, Vec<Bay>)>,
     /// The barcodes in each library.
     pub(crate) inventory: BTreeMap<String, Vec<String>>,
 }
@@ -50,17 +50,17 @@ impl Libraries {
         let (mut opened, mut inventory) = (Vec::new(), BTreeMap::new());
         for settings in &config.libraries {
             let name = settings.name.clone();
-            let mut library = match hardware::open(settings, &board) {
-                Ok(library) => library,
+            let mut bays = match hardware::open(config, settings, &board) {
+                Ok((_, bays)) => bays,
                 Err(cause) => return Err(SurveyError::Library { name, cause }),
             };
             // The server may have died with cartridges in its drives.
-            library.bays.retain_mut(|bay| {
+            bays.retain_mut(|bay| {
                 let emptied = bay.found_loaded.take().map_or(Ok(()), |_| bay.put_back());
                 emptied.inspect_err(|error| tracing::warn!(drive = bay.name, %error, "the drive is left out")).is_ok()
             });
             inventory.insert(name.clone(), inventory::barcodes(&board, &name));
-            opened.push((name, library));
+            opened.push((name, bays));
         }
         Ok(Self { opened, inventory })
     }
@@ -68,10 +68,10 @@ impl Libraries {
     /// Blocks until each wanted cartridge is recorded and back in its slot.
     pub(crate) fn read(self, is_wanted: impl Fn(&str) -> bool, surveyor: &dyn Surveyor) -> Result<(), SurveyError> {
         let Self { opened, inventory } = self;
-        let read_library = |(name, library): (String, Library)| {
+        let read_library = |(name, bays): (String, Vec<Bay>)| {
             let wanted = inventory[&name].iter().filter(|barcode| is_wanted(barcode));
             let queue: Queue = Mutex::new(wanted.map(|barcode| (barcode.clone(), 0)).collect());
-            move || read_with(name, library.bays, &queue, surveyor)
+            move || read_with(name, bays, &queue, surveyor)
         };
         in_parallel(opened.into_iter().map(read_library)).into_iter().collect()
     }
@@ -109,7 +109,7 @@ fn read_with(library: String, mut bays: Vec<Bay>, queue: &Queue, surveyor: &dyn 
 fn work(bay: &mut Bay, queue: &Queue, surveyor: &dyn Surveyor) -> Result<Option<String>, CatalogError> {
     let next = || queue.lock().pop_front();
     while let Some((barcode, failures)) = next() {
-        let outcome = match bay.fetch(&barcode).and_then(|()| Ok(bay.drive.load()?)) {
+        let outcome = match bay.fetch(&barcode).and_then(|()| bay.make_ready()) {
             Ok(()) => match surveyor.read(&mut bay.drive, &barcode) {
                 Ok(reading) => Ok(reading),
                 Err(ReadingError::Tape(LtfsError::Drive(error))) => Err(HardwareError::Drive(error)),

@@ -55,6 +55,11 @@ pub(super) enum Blame {
 }
 
 impl JobError {
+    /// Nothing has failed: a drive that is fed by hand is still without its cartridge.
+    pub(super) fn is_waiting_for_operator(&self) -> bool {
+        matches!(self, Self::Hardware(HardwareError::NotInserted(_)))
+    }
+
     pub(super) fn blame(&self) -> Blame {
         use CartridgeState::{Foreign, Full, Suspect};
         match self {

@@ -4,20 +4,24 @@ mod ahead;
 mod batch;
 mod error;
 mod feed;
+mod hand;
 mod migrate;
 mod mount;
 mod recall;
+mod upkeep;
 
 use std::panic::AssertUnwindSafe;
-use std::sync::mpsc::Receiver;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::time::Duration;
 
 use tokio::runtime::Handle;
 
 use self::error::{Blame, JobError};
 use self::mount::Loaded;
+use self::upkeep::Upkeep;
 use super::Context;
 use super::board::{DriveState, Trouble};
-use super::hardware::Bay;
+use super::hardware::{Bay, Care, DriveGauges};
 use super::metrics::{DriveMetrics, METRICS};
 use super::report::Activity;
 use super::scheduler::{Doing, Job, Work};
@@ -27,6 +31,8 @@ use crate::model::{CartridgeState, Time};
 /// When this many cartridges fail in a row, the drive is the likelier cause, and must not ruin the rest.
 const BAD_CARTRIDGES_TO_BLAME_DRIVE: usize = 3;
 const FAILED_UNLOADS_TO_BLAME_DRIVE: u32 = 3;
+/// How often an idle drive looks for an errand.
+const IDLE_TICK: Duration = Duration::from_millis(500);
 
 pub(super) struct Worker {
     id: usize,
@@ -38,6 +44,10 @@ pub(super) struct Worker {
     /// Those that failed since a job last succeeded.
     bad_cartridges: Vec<String>,
     failed_unloads: u32,
+    gauges: DriveGauges,
+    upkeep: Upkeep,
+    /// Why the last cartridge that was inserted by hand was ejected.
+    last_complaint: Option<String>,
 }
 
 impl Worker {
@@ -54,6 +64,7 @@ impl Worker {
             activity: Activity::Idle,
             must_yield: false,
             out_of_service: None,
+            care: Care { generation: bay.drive.generation(), ..Care::default() },
         });
         drop(board);
         let (runtime, metrics) = (Handle::current(), METRICS.drive(&bay.library, &bay.name));
@@ -62,6 +73,9 @@ impl Worker {
             context,
             runtime,
             metrics,
+            gauges: DriveGauges::new(&bay.library, &bay.name),
+            upkeep: Upkeep::default(),
+            last_complaint: None,
             bay,
             loaded: found.map(Loaded::found),
             bad_cartridges: Vec::new(),
@@ -72,17 +86,29 @@ impl Worker {
     /// Runs until `orders` is closed, and then returns the cartridge to its slot.
     pub(super) fn run(mut self, orders: &Receiver<Doing>) {
         let _span = tracing::info_span!("drive", name = self.bay.name).entered();
-        for order in orders {
-            let work = AssertUnwindSafe(|| match order {
-                Doing::Job(job) => self.run_job(&job),
-                Doing::Unloading => self.put_away(),
-                Doing::Nothing { .. } => {}
+        loop {
+            let order = match orders.recv_timeout(IDLE_TICK) {
+                Err(RecvTimeoutError::Disconnected) => break,
+                received => received.ok(),
+            };
+            let work = AssertUnwindSafe(|| {
+                match &order {
+                    // The drive may have failed since the order was given, and the job is then planned again.
+                    Some(Doing::Job(job)) if self.is_in_service() => self.run_job(job),
+                    Some(Doing::Unloading) => self.put_away(),
+                    _ => {}
+                }
+                self.look_after_drive();
             });
             if std::panic::catch_unwind(work).is_err() {
                 self.take_out_of_service("its job ended in an internal error");
             }
-            self.post(|drive| (drive.doing, drive.activity) = (Doing::Nothing { since: Time::now() }, Activity::Idle));
-            self.context.board.wake();
+            if order.is_some() {
+                self.post(|drive| {
+                    (drive.doing, drive.activity) = (Doing::Nothing { since: Time::now() }, Activity::Idle)
+                });
+                self.context.board.wake();
+            }
         }
         self.put_away();
     }
@@ -92,6 +118,10 @@ impl Worker {
             Work::Recall(_) => self.recall(&job.barcode),
             Work::Migrate(lane) => self.migrate(&job.barcode, lane),
         };
+        if outcome.as_ref().is_err_and(JobError::is_waiting_for_operator) {
+            return;
+        }
+        self.upkeep.note_work();
         let cause = outcome.as_ref().err().map(ToString::to_string);
         let blame = outcome.err().map(|error| self.react(&job.barcode, &error));
         if blame.is_none() {
@@ -132,6 +162,7 @@ impl Worker {
     fn note_failure(&mut self, barcode: &str, error: &JobError) -> Blame {
         let blame = error.blame();
         self.metrics.failures.inc();
+        self.upkeep.note_failure();
         if let Blame::Cartridge(state) = blame {
             tracing::error!(barcode, %error, "the cartridge is now {state}, and will not be written");
             if let Some(loaded) = self.loaded.as_mut().filter(|loaded| loaded.barcode == barcode) {

@@ -59,6 +59,9 @@ impl Worker {
             _ => return Ok(None),
         }
         let contents = self.load(barcode)?;
+        if self.loaded.as_ref().is_some_and(|loaded| loaded.volume.is_none()) && !self.takes_writes(barcode)? {
+            return Ok(None);
+        }
         if let Some(loaded) = &mut self.loaded {
             loaded.needs_recovery = true;
             if let Some(volume) = loaded.volume.take() {
@@ -69,9 +72,28 @@ impl Worker {
         self.write(async move |tx| mounted_volumes::add(&tx, &mounted).await)?;
         if cartridge.state == CartridgeState::Open {
             expect_volume(&cartridge, contents)?;
+            self.bay.record_for(lane, false)?;
             return self.recover(&cartridge).map(Some);
         }
         self.format(&cartridge, contents, lane).map(Some)
+    }
+
+    /// A cartridge that does not is passed over for as long as it stays in the library, and keeps its state.
+    fn takes_writes(&mut self, barcode: &str) -> Result<bool, JobError> {
+        let Some(obstacle) = self.bay.obstacle_to_writing()? else { return Ok(true) };
+        tracing::warn!(barcode, "the cartridge is not written: {obstacle}");
+        if let Some(loaded) = &mut self.loaded {
+            loaded.abandon_volume();
+        }
+        let mut board = self.context.board.lock();
+        board
+            .libraries
+            .entry(self.bay.library.clone())
+            .or_default()
+            .stock
+            .unwritable
+            .insert(barcode.to_owned(), obstacle);
+        Ok(false)
     }
 
     pub(super) fn keep_volume(&mut self, volume: Volume) {
@@ -97,6 +119,11 @@ impl Worker {
             // The data partition's index is synced, so nothing is lost by this.
             self.note_failure(&barcode, &error);
         }
+        // The drive forgets its figures for this cartridge once it is out.
+        if let Err(error) = self.read_logs() {
+            tracing::debug!(%error, "the drive's logs could not be read before unloading");
+        }
+        self.gauges.note_unloaded();
         let returned = self.bay.put_back();
         let holds = if returned.is_ok() { None } else { self.bay.holds().unwrap_or(Some(barcode)) };
         self.note_loaded(holds);
@@ -129,7 +156,10 @@ impl Worker {
         if self.loaded.as_ref().is_none_or(|loaded| loaded.barcode != barcode) {
             self.unload()?;
             self.show(Activity::Loading);
-            let fetched = self.bay.fetch(barcode);
+            let fetched = match self.bay.is_fed_by_hand() {
+                true => self.receive(&self.cartridge(barcode)?),
+                false => self.bay.fetch(barcode).map_err(JobError::from),
+            };
             let holds = if fetched.is_ok() { Some(barcode.to_owned()) } else { self.bay.holds().unwrap_or(None) };
             self.note_loaded(holds);
             fetched?;
@@ -139,8 +169,7 @@ impl Worker {
         if let Some(contents) = self.loaded.as_ref().and_then(|loaded| loaded.contents.clone()) {
             return Ok(contents);
         }
-        self.bay.drive.load()?;
-        self.bay.drive.prevent_removal(true)?;
+        self.bay.make_ready()?;
         self.show(Activity::Mounting);
         let contents = ltfs::probe(&mut self.bay.drive)?;
         if let Some(loaded) = &mut self.loaded {
@@ -149,7 +178,7 @@ impl Worker {
         Ok(contents)
     }
 
-    fn note_loaded(&mut self, barcode: Option<String>) {
+    pub(super) fn note_loaded(&mut self, barcode: Option<String>) {
         self.loaded = barcode.clone().map(|barcode| Loaded { needs_recovery: false, ..Loaded::found(barcode) });
         self.post(|drive| drive.loaded = barcode);
     }
@@ -188,10 +217,15 @@ impl Worker {
             other => return Err(JobError::Foreign(describe(&other))),
         };
 
+        self.bay.record_for(lane, true)?;
         let (barcode, lane) = (cartridge.barcode.clone(), lane.clone());
         self.write(move |tx| async move { cartridges::begin_format(&tx, &barcode, uuid, &lane).await })?;
         self.show(Activity::Formatting);
-        tracing::info!(barcode = cartridge.barcode, "formatting a blank cartridge");
+        tracing::info!(
+            barcode = cartridge.barcode,
+            key_id = self.bay.key().map(|id| id.to_string()),
+            "formatting a blank cartridge"
+        );
         let mut format = Format::new(uuid, &cartridge.barcode);
         format.overwrite = overwrite;
         let volume = Volume::format(&mut self.bay.drive, &format)?;
@@ -223,7 +257,7 @@ fn expect_volume(cartridge: &Cartridge, contents: Contents) -> Result<Label, Job
     }
 }
 
-fn describe(contents: &Contents) -> String {
+pub(super) fn describe(contents: &Contents) -> String {
     match contents {
         Contents::Blank => "nothing".to_owned(),
         Contents::Unfinished { uuid } => format!("an unfinished format of volume {uuid}"),

@@ -167,6 +167,9 @@ impl Worker {
 
     /// Sends the requests for a cartridge that would not mount to other copies, where there are any.
     fn divert(&self, barcode: &str, error: &JobError) {
+        if error.is_waiting_for_operator() {
+            return;
+        }
         if let Blame::Cartridge(_) = error.blame() {
             for task in self.waiting_gets(barcode) {
                 let unavailable = ReadError::Unavailable { barcode: barcode.to_owned(), cause: error.to_string() };

@@ -12,7 +12,7 @@ type Commands = Vec<Vec<u8>>;
 const READ_BUFFER: u8 = 0x3C;
 const SEND_DIAGNOSTIC: u8 = 0x1D;
 
-/// The commands that only one side sends in a phase. docs/hardware.md gives the reason for each.
+/// The commands that only one side sends in a phase. docs/drives.md gives the reason for each.
 const ONLY_THEIRS: [(&str, &[u8]); 3] = [
     ("format", &[SEND_DIAGNOSTIC, READ_BUFFER]),
     ("mount", &[LOAD_UNLOAD, SEND_DIAGNOSTIC, READ_BUFFER]),

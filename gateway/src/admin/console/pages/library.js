@@ -14,7 +14,7 @@ export const fill = ({ barcode, state, used_bytes, capacity_bytes }) =>
 
 export function placeOf({ library, place }) {
   if (!place) return "Not in a library";
-  const [kind, which] = typeof place === "string" ? ["robot", ""] : Object.entries(place)[0];
+  const [kind, which] = typeof place === "string" ? [place === "picker" ? "robot" : place, ""] : Object.entries(place)[0];
   return `${library}, ${kind.replace("_", " ")} ${which}`;
 }
 

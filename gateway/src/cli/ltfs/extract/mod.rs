@@ -34,7 +34,7 @@ pub struct Args {
 impl Args {
     pub fn run(self, context: &Context) -> Result<(), Failure> {
         let (source, shown) = (&self.view.source, self.destination.display());
-        let (mut tape, volume) = self.view.open()?;
+        let (mut tape, volume) = self.view.open(context)?;
         let plan = Plan::of_tree(volume.index(), &source.select(volume.index(), &self.paths)?);
 
         let unwritable = |error| Failure::new(format_args!("{shown}: {error}"));
