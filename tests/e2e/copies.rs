@@ -7,6 +7,7 @@ use sha2::{Digest, Sha256};
 use crate::archive_classes::{put_in_class, restore, restored};
 use crate::harness::{RawRequest, Site, data};
 use crate::multipart::{PART, Upload};
+use crate::rebuild::burn_and_rebuild;
 use crate::versioning::{put, set_versioning};
 
 const READ: &str = "tapewell_drive_read_bytes_total";
@@ -60,7 +61,7 @@ async fn a_copy_of_a_cold_object_stands_on_its_own() {
 
 #[tokio::test]
 async fn a_copy_onto_itself_moves_no_data() {
-    let site = Site::with_bucket("vault").await;
+    let mut site = Site::with_bucket("vault").await;
     let body = data(2, PART + 1000);
     site.put("vault", "source", &body).await;
     site.flush_and_evict().await;
@@ -88,6 +89,7 @@ async fn a_copy_onto_itself_moves_no_data() {
     copy(&site, "source", "source").header("x-amz-storage-class", "GLACIER").send().await;
     assert!(on_tape().await - used < PART as u64);
 
+    burn_and_rebuild(&mut site).await;
     restore(&site, "source", 1, "Standard").send().await;
     restored(&site, "source").await;
     assert!(site.get("vault", "source").await == body);

@@ -3,6 +3,7 @@
 use jiff::{Timestamp, ToSpan};
 
 use crate::harness::{RawRequest, Site, wait_until};
+use crate::rebuild::burn_and_rebuild;
 use crate::versioning::{put, set_versioning};
 
 const DENIED: (u16, &str) = (403, "AccessDenied");
@@ -35,7 +36,7 @@ async fn nothing_gets_past_compliance() {
     let mut site = with_locking_bucket().await;
     let locked = put(&site, "key", "evidence").await;
     assert_eq!(retain(&site, "COMPLIANCE", 2200).send().await.status, 200);
-    site.restart().await;
+    burn_and_rebuild(&mut site).await;
 
     let lift = site.raw("PUT", "/vault/key?retention").body("<Retention/>");
     for attempt in [delete(&site, &locked), retain(&site, "COMPLIANCE", 2199), retain(&site, "GOVERNANCE", 2300), lift]

@@ -3,6 +3,7 @@
 use aws_sdk_s3::types::{Tag, Tagging};
 
 use crate::harness::{Site, error_code};
+use crate::rebuild::burn_and_rebuild;
 
 const TEXT: &str = "é e\u{301} \u{1f39e}\t<a b=\"c\">&amp; '; DROP TABLE versions; -- %41+\\";
 
@@ -45,8 +46,7 @@ async fn awkward_keys_metadata_and_tags_come_back_from_the_cartridges_alone() {
     for key in &keys {
         s3.put_object_tagging().bucket("vault").key(key).tagging(tags.clone()).send().await.unwrap();
     }
-    site.flush_and_evict().await;
-    site.restart().await;
+    burn_and_rebuild(&mut site).await;
 
     // XML has no way to show a NUL, so this key is listed only in encoded form.
     assert!(site.raw("GET", "/vault?prefix=nul&encoding-type=url").send().await.text().contains("<Key>nul%00</Key>"));
