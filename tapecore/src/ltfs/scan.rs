@@ -10,10 +10,12 @@
 use super::index::{Identity, Parser};
 use super::records::{self, RecordSource};
 use super::{CONTENT_START, Finding, Header, Index, Label, LtfsError, XmlError};
-use crate::drive::{DriveError, Position, Spaced, Tape};
+use crate::drive::{DriveError, Position, Record, Spaced, Tape};
 
 /// Bounds the time that a tape of nothing but filemarks can take.
 const MAX_RUNS: usize = 10_000;
+/// The record with which a recovery ends a torn index, since the filemark that follows makes it look finished.
+pub(super) const ABANDONED: &[u8] = b"\0This index was never finished.\n";
 
 pub(super) struct Found {
     pub location: Position,
@@ -31,6 +33,8 @@ pub(super) struct Scan {
     /// The first record of the last index, whole or not.
     pub last_index_block: Option<u64>,
     pub highest_generation: u64,
+    /// The partition ends in a torn index, without a filemark.
+    pub ends_torn: bool,
     /// About what follows `found`.
     pub findings: Vec<Finding>,
 }
@@ -78,6 +82,7 @@ impl Scan {
                 }
                 Some(Run::Torn(generation)) => {
                     scan.saw(at, generation);
+                    scan.ends_torn |= !is_closed;
                     scan.findings.push(Finding::TornIndex { at });
                 }
                 Some(Run::Damaged(generation, cause)) => {
@@ -99,7 +104,15 @@ impl Scan {
     }
 
     pub fn nothing(end: Position) -> Self {
-        Self { end, has_end_mark: true, found: None, last_index_block: None, highest_generation: 0, findings: vec![] }
+        Self {
+            end,
+            has_end_mark: true,
+            found: None,
+            last_index_block: None,
+            highest_generation: 0,
+            ends_torn: false,
+            findings: vec![],
+        }
     }
 
     /// Whether the partition ends in the whole index construct that was found.
@@ -151,10 +164,21 @@ fn judge(
     // Without its closing filemark an index was never synced. A recovery that was cut short may have added that mark.
     let is_torn = has_root && (!is_closed || (source.exhausted && source.last_record_was_full()));
     Ok(match own {
-        _ if is_torn => Run::Torn(own),
+        _ if is_torn || (has_root && is_abandoned(tape, label, Position { block: records_end - 1, ..at })?) => {
+            Run::Torn(own)
+        }
         Some(generation) => Run::Damaged(generation, cause),
         None => Run::Unknown(cause),
     })
+}
+
+fn is_abandoned(tape: &mut dyn Tape, label: &Label, last: Position) -> Result<bool, LtfsError> {
+    let mut record = vec![0; label.block_bytes as usize];
+    match tape.locate(last).and_then(|()| tape.read(&mut record)) {
+        Ok(read) => Ok(matches!(read, Record::Data(length) if record[..length] == *ABANDONED)),
+        Err(DriveError::Medium(_) | DriveError::RecordTooLong { .. }) => Ok(false),
+        Err(error) => Err(error.into()),
+    }
 }
 
 /// Reads from the index that a back pointer names.

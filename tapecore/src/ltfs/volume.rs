@@ -84,7 +84,7 @@ impl Volume {
         };
         if writes {
             let is_unclosed = data_scan.found.is_some_and(|found| found.records_end == data_scan.end.block);
-            volume.recover(tape, is_unclosed, survey.is_data_index_current)?;
+            volume.recover(tape, is_unclosed, data_scan.ends_torn, survey.is_data_index_current)?;
         } else {
             volume.read_only.get_or_insert(ReadOnly::Mounted);
         }
@@ -177,7 +177,13 @@ impl Volume {
         Ok(Self { index, read_only: Some(ReadOnly::Mounted), ..self })
     }
 
-    fn recover(&mut self, tape: &mut dyn Tape, is_unclosed: bool, is_index_current: bool) -> Result<(), LtfsError> {
+    fn recover(
+        &mut self,
+        tape: &mut dyn Tape,
+        is_unclosed: bool,
+        ends_torn: bool,
+        is_index_current: bool,
+    ) -> Result<(), LtfsError> {
         if let Some(reason) = self.read_only {
             return Err(LtfsError::ReadOnly(reason));
         }
@@ -188,6 +194,11 @@ impl Volume {
             sink.close(tape)?;
             (self.end, self.has_tail) = (sink.next, !is_index_current);
             self.repairs.push(Repair::FilemarkAdded);
+        }
+        if ends_torn {
+            self.go_to_end(tape)?;
+            tape.write(scan::ABANDONED)?;
+            self.end.block += 1;
         }
         let (had_tail, was_current) = (self.has_tail, self.is_copy_current);
         self.settle(tape)?;

@@ -105,6 +105,27 @@ fn power_may_fail_again_at_any_command_of_a_recovery() {
 }
 
 #[test]
+fn an_index_with_a_record_twice_stays_torn_when_its_recovery_is_cut_short() {
+    for step in 0.. {
+        let (_directory, lone) = lone_drive();
+        let drive = &mut lone.open_loaded().unwrap();
+        let mut volume = take_up(drive).unwrap();
+        write_batch(&mut volume, drive, BATCHES[0]).unwrap();
+        // After two records of data and a filemark.
+        let first = volume.data_end().block + 3;
+        lone.controls().inject(Fault::new(Effect::Twice).at_blocks(1, first..=first));
+        write_batch(&mut volume, drive, BATCHES[1]).unwrap_err();
+
+        let has_struck =
+            strike(&lone, Effect::PowerCut { keep: u64::MAX, torn: false }, step, |drive| _ = take_up(drive));
+        assert_recovers(&lone, 1, &format!("command {step}"));
+        if !has_struck {
+            break;
+        }
+    }
+}
+
+#[test]
 fn after_a_failed_write_a_volume_writes_nothing_more() {
     let (_directory, lone) = lone_drive();
     let drive = &mut lone.open_loaded().unwrap();
