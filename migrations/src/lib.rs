@@ -24,6 +24,8 @@ impl MigratorTrait for Migrator {
             "m0010_access",
             "m0020_found",
             "m0060_mounted_volumes",
+            "m0070_nodes",
+            "m0071_replication",
         ]
     }
 }

@@ -13,6 +13,7 @@ mod guard;
 mod jobs;
 pub(crate) mod keys;
 mod monitoring;
+pub mod replication;
 mod restore;
 pub mod throughput;
 
@@ -68,6 +69,8 @@ fn api() -> Router<Arc<Shared>> {
         .route("/site", get(console::site))
         .route("/drive/clean", post(drives::clean))
         .route("/drive/enable", post(drives::enable))
+        .route("/replication/sync", post(replication::sync))
+        .route("/replication/abandon", post(replication::abandon))
         .route("/jobs", get(jobs::list))
         .route("/jobs/{id}", get(jobs::show))
         .route("/audit", get(audit::list))

@@ -29,6 +29,8 @@ pub async fn metrics(site: Site) -> Result<impl IntoResponse, ApiError> {
 pub async fn ready(site: Site) -> (StatusCode, &'static str) {
     if site.stopping.is_cancelled() {
         (StatusCode::SERVICE_UNAVAILABLE, "shutting down\n")
+    } else if let Some(cause) = site.store.hindrance().await {
+        (StatusCode::SERVICE_UNAVAILABLE, cause)
     } else if refresh(&site).await {
         (StatusCode::OK, "ready\n")
     } else {

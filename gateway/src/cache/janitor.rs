@@ -26,9 +26,12 @@ impl Cache {
     }
 
     pub(crate) async fn tidy(&self) -> Result<(), CacheError> {
+        self.record_use().await?;
+        if !self.0.catalog.fence().leads() {
+            return Ok(());
+        }
         self.expire_restores(Time::now()).await?;
         self.purge_released(RELEASE_GRACE).await?;
-        self.record_use().await?;
 
         // Room is made ahead of need, so that a write seldom waits for an eviction or a migration.
         let capacity = self.0.shares.capacity;
@@ -55,6 +58,7 @@ impl Cache {
 
     /// Forgets blobs that lost their last reference at least `grace` ago and are not being read. Whether there were any.
     pub(crate) async fn purge_released(&self, grace: Duration) -> Result<bool, CatalogError> {
+        let grace = grace.max(self.0.catalog.fence().patience());
         let until = Time(Time::now().0 - grace.as_millis() as i64 + 1);
         let mut purged = false;
         loop {

@@ -78,6 +78,12 @@ pub(crate) async fn released(db: &Db, until: Time, limit: usize) -> Result<Vec<I
     db.all("SELECT id FROM blobs WHERE released_at < $1 ORDER BY released_at LIMIT $2", args![until, limit]).await
 }
 
+/// Counts those of `blobs` that are released as released just now.
+pub(crate) async fn put_off_purge(tx: &Tx, blobs: &[Id]) -> Result<(), CatalogError> {
+    let sql = format!("UPDATE blobs SET released_at = $1 WHERE id IN ({}) AND refs = 0", id_list(blobs));
+    tx.execute(&sql, args![Time::now()]).await.map(drop)
+}
+
 /// Forgets released blobs, in the cache and on tape.
 pub(crate) async fn purge(tx: &Tx, blobs: &[Id]) -> Result<(), CatalogError> {
     let sql = format!("DELETE FROM blobs WHERE id IN ({}) AND refs = 0 RETURNING id, size, archived", id_list(blobs));

@@ -4,34 +4,42 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use sea_orm::sqlx::sqlite::SqliteJournalMode;
-use sea_orm::{ConnectOptions, Database, DatabaseConnection};
+use sea_orm::{ConnectOptions, ConnectionTrait, Database, DatabaseConnection, TransactionTrait};
 use tapewell_migrations::{Migrator, MigratorTrait};
 
-use super::{CatalogError, Db, sqlite};
+use super::{CatalogError, Db, postgres, sqlite};
 use crate::config::Config;
 
 const READERS: u32 = 4;
+const POSTGRES_READERS: u32 = 8;
 const READER_CACHE_KIB: u32 = 8 << 10;
 const WRITER_CACHE_KIB: u32 = 24 << 10;
 
 #[derive(Clone)]
 pub(crate) enum Location {
     Sqlite(PathBuf),
-    Postgres(String),
+    Postgres(postgres::Server),
 }
 
 impl Location {
     pub(crate) fn of(config: &Config) -> Self {
         match &config.database {
-            Some(url) => Self::Postgres(url.clone()),
-            None => Self::Sqlite(config.data_dir.join("catalog.sqlite")),
+            Some(url) => Self::Postgres(postgres::Server { url: url.clone(), lease: config.node_lease }),
+            None => Self::Sqlite(Self::sqlite_file(config)),
         }
+    }
+
+    pub(super) fn sqlite_file(config: &Config) -> PathBuf {
+        config.data_dir.join("catalog.sqlite")
     }
 
     /// Creates the database if it is SQLite, and brings its schema up to date.
     pub(super) async fn migrate(&self) -> Result<(), CatalogError> {
         let connection = self.pool(1).await?;
-        let migrated = migrate(&connection).await;
+        let migrated = match self {
+            Self::Sqlite(_) => migrate(&connection).await,
+            Self::Postgres(_) => migrate_alone(&connection).await,
+        };
         connection.close().await?;
         migrated
     }
@@ -51,13 +59,13 @@ impl Location {
                     tokio::task::spawn_blocking(move || sqlite::Readers::open(&path, READERS, READER_CACHE_KIB));
                 Ok(Db::sqlite_readers(opened.await.unwrap_or(Err(CatalogError::Closed))?))
             }
-            Self::Postgres(_) => Ok(Db::postgres(self.pool(READERS).await?)),
+            Self::Postgres(_) => Ok(Db::postgres(self.pool(POSTGRES_READERS).await?)),
         }
     }
 
     async fn pool(&self, connections: u32) -> Result<DatabaseConnection, CatalogError> {
         let mut options = match self {
-            Self::Postgres(url) => ConnectOptions::new(url),
+            Self::Postgres(server) => return server.pool(connections).await,
             Self::Sqlite(path) => {
                 let path = path.clone();
                 // The path is set apart from the URL so that no character in it can be read as syntax.
@@ -74,10 +82,24 @@ impl Location {
 }
 
 async fn migrate(connection: &DatabaseConnection) -> Result<(), CatalogError> {
+    refuse_newer(connection).await?;
+    Ok(Migrator::up(connection, None).await?)
+}
+
+/// Nodes that start at once take turns.
+async fn migrate_alone(connection: &DatabaseConnection) -> Result<(), CatalogError> {
+    let transaction = connection.begin().await?;
+    transaction.execute_unprepared("SELECT pg_advisory_xact_lock(hashtext('tapewell migration'))").await?;
+    refuse_newer(&transaction).await?;
+    Migrator::up(&transaction, None).await?;
+    Ok(transaction.commit().await?)
+}
+
+async fn refuse_newer(connection: &impl ConnectionTrait) -> Result<(), CatalogError> {
     let known = Migrator::migrations();
     let applied = Migrator::get_migration_models(connection).await?;
     if applied.iter().any(|applied| known.iter().all(|known| known.name() != applied.version)) {
         return Err(CatalogError::Newer);
     }
-    Ok(Migrator::up(connection, None).await?)
+    Ok(())
 }

@@ -5,6 +5,7 @@ use sea_orm::{
     ConnectionTrait, DatabaseConnection, DatabaseTransaction, DbBackend, Statement, TransactionTrait, Value,
 };
 
+use super::postgres::{self, answered};
 use super::row::{Record, Row};
 use super::{CatalogError, sqlite};
 
@@ -51,7 +52,7 @@ impl Db {
     /// Begins a transaction on the writer's connection. If it is not committed, the connection must be closed.
     pub(super) async fn begin(&self) -> Result<Self, CatalogError> {
         match &self.0 {
-            Backend::Postgres(pool) => Ok(Self(Backend::PostgresTransaction(pool.begin().await?))),
+            Backend::Postgres(pool) => Ok(Self(Backend::PostgresTransaction(answered(pool.begin()).await?))),
             Backend::SqliteWriter { connection, .. } => {
                 connection.lock().run("BEGIN IMMEDIATE", &[])?;
                 Ok(Self(Backend::SqliteWriter { connection: Arc::clone(connection), in_transaction: true }))
@@ -62,7 +63,7 @@ impl Db {
 
     pub(super) async fn commit(self) -> Result<(), CatalogError> {
         match self.0 {
-            Backend::PostgresTransaction(transaction) => Ok(transaction.commit().await?),
+            Backend::PostgresTransaction(transaction) => answered(transaction.commit()).await,
             _ => self.script("COMMIT").await,
         }
     }
@@ -77,7 +78,7 @@ impl Db {
     /// SQLite's writer closes when it is dropped.
     pub(super) async fn close(&self) {
         match &self.0 {
-            Backend::Postgres(pool) => drop(pool.close_by_ref().await),
+            Backend::Postgres(pool) => postgres::close(pool).await,
             Backend::SqliteReaders(readers) => readers.close().await,
             Backend::PostgresTransaction(_) | Backend::SqliteWriter { .. } => {}
         }
@@ -121,8 +122,10 @@ impl Db {
     /// Runs statements that take no arguments, separated by semicolons.
     pub(super) async fn script(&self, sql: &str) -> Result<(), CatalogError> {
         match &self.0 {
-            Backend::Postgres(pool) => pool.execute_unprepared(sql).await.map(drop)?,
-            Backend::PostgresTransaction(transaction) => transaction.execute_unprepared(sql).await.map(drop)?,
+            Backend::Postgres(pool) => answered(pool.execute_unprepared(sql)).await.map(drop)?,
+            Backend::PostgresTransaction(transaction) => {
+                answered(transaction.execute_unprepared(sql)).await.map(drop)?
+            }
             Backend::SqliteReaders(_) | Backend::SqliteWriter { .. } => {
                 for statement in sql.split(';') {
                     self.execute(statement, Vec::new()).await?;
@@ -153,11 +156,13 @@ async fn run_on_postgres(
     arguments: Vec<Value>,
     wanted: Wanted,
 ) -> Result<Outcome, CatalogError> {
-    let statement = Statement::from_sql_and_values(DbBackend::Postgres, sql, arguments);
+    let statement = Statement::from_sql_and_values(DbBackend::Postgres, sql, postgres::storable(arguments));
     Ok(match wanted {
-        Wanted::Changed => Outcome { records: Vec::new(), changed: on.execute_raw(statement).await?.rows_affected() },
+        Wanted::Changed => {
+            Outcome { records: Vec::new(), changed: answered(on.execute_raw(statement)).await?.rows_affected() }
+        }
         Wanted::Records => Outcome {
-            records: on.query_all_raw(statement).await?.into_iter().map(Record::Postgres).collect(),
+            records: answered(on.query_all_raw(statement)).await?.into_iter().map(Record::Postgres).collect(),
             changed: 0,
         },
     })

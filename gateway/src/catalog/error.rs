@@ -4,7 +4,14 @@ use sea_orm::DbErr;
 #[non_exhaustive]
 pub enum CatalogError {
     #[error("the catalogue's database failed: {0}")]
-    Database(#[from] DbErr),
+    Database(#[source] DbErr),
+    /// Worth trying again later. A write may have taken effect all the same.
+    #[error("the catalogue's database is unavailable: {0}")]
+    Away(String),
+    #[error("this node has lost its place in the site, and is starting afresh")]
+    Fenced,
+    #[error("`database` is not a PostgreSQL URL: {0}")]
+    BadUrl(String),
     #[error("the catalogue's database failed: {0}")]
     Sqlite(String),
     #[error("the catalogue holds a value that cannot be read: {0}")]
@@ -21,6 +28,16 @@ pub enum CatalogError {
 impl CatalogError {
     pub(crate) fn corrupt(cause: impl ToString) -> Self {
         Self::Corrupt(cause.to_string())
+    }
+
+    pub(crate) fn is_passing(&self) -> bool {
+        matches!(self, Self::Away(_) | Self::Fenced)
+    }
+}
+
+impl From<DbErr> for CatalogError {
+    fn from(error: DbErr) -> Self {
+        if super::postgres::is_passing(&error) { Self::Away(error.to_string()) } else { Self::Database(error) }
     }
 }
 

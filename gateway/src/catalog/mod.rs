@@ -15,13 +15,19 @@ pub(crate) mod counters;
 mod db;
 mod error;
 pub(crate) mod events;
+mod fence;
 pub(crate) mod found;
 pub(crate) mod keys;
 pub(crate) mod lanes;
 pub(crate) mod lifecycle;
 pub(crate) mod listing;
 pub(crate) mod mounted_volumes;
+pub(crate) mod nodes;
 pub(crate) mod policies;
+mod postgres;
+pub(crate) mod relayed_reads;
+pub(crate) mod replica_queue;
+pub(crate) mod replicas;
 pub(crate) mod restores;
 mod row;
 mod sqlite;
@@ -29,6 +35,7 @@ pub(crate) mod stubs;
 pub(crate) mod survey;
 pub(crate) mod tape_extents;
 pub(crate) mod tape_queue;
+pub(crate) mod transfer;
 pub(crate) mod uploads;
 pub(crate) mod versions;
 mod writer;
@@ -43,6 +50,7 @@ use uuid::Uuid;
 pub(crate) use connect::Location;
 pub(crate) use db::Db;
 pub use error::CatalogError;
+pub(crate) use fence::{Company, Fence};
 use row::args;
 pub(crate) use writer::Tx;
 use writer::{Message, Write};
@@ -53,6 +61,7 @@ pub(crate) struct Catalog(Arc<Inner>);
 struct Inner {
     site: Uuid,
     shared: bool,
+    fence: Arc<Fence>,
     readers: Db,
     /// Bounded by its senders: each waits for its answer, or sends once for a file that it had open.
     writes: mpsc::UnboundedSender<Message>,
@@ -71,12 +80,13 @@ impl Catalog {
         let site = readers.one("SELECT uuid FROM site", args![]).await?;
 
         let ((writes, queue), (running, ended)) = (mpsc::unbounded_channel(), oneshot::channel());
-        let runtime = tokio::runtime::Handle::current();
+        let (runtime, fence) = (tokio::runtime::Handle::current(), Arc::<Fence>::default());
+        let guard = Arc::clone(&fence);
         sqlite::spawn("catalog-write", move || {
-            runtime.block_on(writer::run(location, queue));
+            runtime.block_on(writer::run(location, guard, queue));
             drop(running);
         })?;
-        Ok(Self(Arc::new(Inner { site, shared, readers, writes, writer: Mutex::new(Some(ended)) })))
+        Ok(Self(Arc::new(Inner { site, shared, fence, readers, writes, writer: Mutex::new(Some(ended)) })))
     }
 
     /// Names this site's directory on every volume.
@@ -88,6 +98,10 @@ impl Catalog {
     /// after a change of host name.
     pub(crate) fn is_shared(&self) -> bool {
         self.0.shared
+    }
+
+    pub(crate) fn fence(&self) -> &Fence {
+        &self.0.fence
     }
 
     /// Each statement sees everything that was committed before it began.

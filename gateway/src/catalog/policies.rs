@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::lanes::Lane;
 use crate::config::PolicyConfig;
-use crate::model::{Bucket, DEFAULT_POOL, PolicyRule};
+use crate::model::{Bucket, DEFAULT_POOL, PolicyRule, ReplicaTarget};
 
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Policy {
@@ -20,6 +20,8 @@ pub(crate) struct Policy {
     pub(crate) encryption: bool,
     pub(crate) pin: bool,
     pub(crate) acknowledge_on_tape: bool,
+    pub(crate) replicate_to: Vec<ReplicaTarget>,
+    pub(crate) replicate_deletions: bool,
 }
 
 impl Policy {
@@ -36,6 +38,10 @@ impl Policy {
         self.encryption = rule.encryption.unwrap_or(self.encryption);
         self.pin = rule.pin.unwrap_or(self.pin);
         self.acknowledge_on_tape = rule.acknowledge_on_tape.unwrap_or(self.acknowledge_on_tape);
+        if let Some(targets) = &rule.replicate_to {
+            self.replicate_to.clone_from(targets);
+        }
+        self.replicate_deletions = rule.replicate_deletions.unwrap_or(self.replicate_deletions);
     }
 
     /// Where a copy goes, counted from 1.
@@ -66,6 +72,8 @@ impl Policies {
             encryption: config.encryption,
             pin: false,
             acknowledge_on_tape: config.acknowledge_on_tape,
+            replicate_to: Vec::new(),
+            replicate_deletions: false,
         };
         Self { default: Arc::new(default) }
     }

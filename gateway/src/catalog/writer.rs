@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::ops::Deref;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
@@ -13,11 +14,12 @@ use tokio::sync::mpsc;
 
 use super::counters::{self, Counter};
 use super::row::args;
-use super::{CatalogError, Db, Location};
+use super::{CatalogError, Db, Fence, Location};
 use crate::model::{Id, Time};
 use crate::seams::{self, Io};
 
 const WRITES_PER_COMMIT: usize = 256;
+const PAUSE_WHILE_AWAY: Duration = Duration::from_millis(200);
 
 /// One write's view of the open transaction. Nothing else, on any node, writes while it runs.
 #[derive(Clone)]
@@ -77,7 +79,7 @@ pub(super) enum Message {
 }
 
 /// Blocks, so it has a thread of its own.
-pub(super) async fn run(location: Location, mut queue: mpsc::UnboundedReceiver<Message>) {
+pub(super) async fn run(location: Location, fence: Arc<Fence>, mut queue: mpsc::UnboundedReceiver<Message>) {
     let mut connection = None;
     let mut messages = Vec::new();
     let mut last_id = Id::default();
@@ -92,7 +94,7 @@ pub(super) async fn run(location: Location, mut queue: mpsc::UnboundedReceiver<M
         if writes.is_empty() {
             continue;
         }
-        let committed = commit(&location, &mut connection, &mut last_id, &mut writes).await;
+        let committed = commit(&location, &fence, &mut connection, &mut last_id, &mut writes).await;
         if let Err(error) = &committed {
             tracing::error!(%error, "a catalogue transaction failed");
             if let (CatalogError::DiskFull, Some(connection)) = (error, &connection) {
@@ -105,6 +107,9 @@ pub(super) async fn run(location: Location, mut queue: mpsc::UnboundedReceiver<M
             write.answer(committed.clone());
         }
         connection.iter().for_each(|connection| connection.checkpoint(false));
+        if matches!(committed, Err(CatalogError::Away(_))) {
+            tokio::time::sleep(PAUSE_WHILE_AWAY).await;
+        }
     }
     close(connection).await;
 }
@@ -117,6 +122,7 @@ async fn close(connection: Option<Db>) {
 
 async fn commit(
     location: &Location,
+    fence: &Fence,
     connection: &mut Option<Db>,
     last_id: &mut Id,
     writes: &mut [Box<dyn Write>],
@@ -127,6 +133,7 @@ async fn commit(
     };
     let db = connection.begin().await?;
     let first_id: Id = db.one("UPDATE site SET last_id = last_id RETURNING last_id", args![]).await?;
+    let passed = fence.pass(&db).await?;
     // The ids of a transaction that failed are not handed out again either.
     let ledger = Mutex::new(Ledger { last_id: first_id.max(*last_id), counted: BTreeMap::new() });
     let tx = Tx(Arc::new(Shared { db, ledger }));
@@ -156,5 +163,7 @@ async fn commit(
     if let Location::Sqlite(path) = location {
         seams::disk(path, Io::Commit, || Ok(())).map_err(|error| CatalogError::Sqlite(error.to_string()))?;
     }
-    db.commit().await
+    db.commit().await?;
+    fence.committed(passed);
+    Ok(())
 }

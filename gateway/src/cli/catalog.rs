@@ -25,12 +25,14 @@ enum Action {
         /// It must not exist yet
         file: PathBuf,
     },
+    Move(super::catalog_move::Args),
 }
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<(), Failure> {
         match self.action {
             Action::Backup { file } => back_up(context, &file),
+            Action::Move(arguments) => arguments.run(context),
         }
     }
 }

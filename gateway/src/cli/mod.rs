@@ -3,6 +3,7 @@
 mod audit;
 mod cartridge;
 mod catalog;
+mod catalog_move;
 mod check;
 mod client;
 mod completions;
@@ -21,10 +22,12 @@ mod lock;
 mod logging;
 mod ls;
 mod ltfs;
+mod node;
 mod object;
 pub mod output;
 mod queues;
 mod rebuild;
+mod replication;
 mod restore;
 mod serve;
 mod status;
@@ -74,6 +77,8 @@ commands! {
     Devices(devices::Args),
     Drive(drive::Args),
     TapeKey(tape_key::Args),
+    Replication(replication::Args),
+    Node(node::Args),
     Jobs(jobs::Args),
     Audit(audit::Args),
     Rebuild(rebuild::Args),

@@ -39,6 +39,16 @@ fn show(status: &Status) {
         ("Blank cartridges", status.blank_cartridges.to_string()),
     ]);
 
+    if !status.remotes.is_empty() {
+        output::line("");
+        super::replication::show(&status.remotes);
+    }
+    if status.nodes.len() > 1 {
+        output::line("");
+        super::node::show(&status.nodes);
+        output::line("");
+        return super::node::show_drives(&status.nodes);
+    }
     let drives = status.libraries.iter().flat_map(|library| {
         library.drives.iter().map(|drive| {
             let cartridge = drive.barcode.clone().unwrap_or_else(|| "-".to_owned());

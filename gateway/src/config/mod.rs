@@ -4,6 +4,7 @@
 //! check for misspellings follow from that line.
 
 mod library;
+mod remote;
 mod root_key;
 mod s3;
 mod scsi;
@@ -20,6 +21,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 pub use library::{LibraryConfig, LibraryKind, SERIAL_CHARACTERS, VirtualConfig};
+pub use remote::RemoteConfig;
 pub use root_key::{KeyOrigin, RootKey, RootKeyError};
 pub use s3::{S3Config, TlsConfig, WebhookConfig};
 pub use scsi::{DriveFeatures, DriveName, ScsiConfig};
@@ -45,6 +47,8 @@ pub struct Config {
     pub database: Option<String>,
     pub node: String,
     pub tape_key_file: PathBuf,
+    /// How long this node may be silent before the others take over its work.
+    pub node_lease: Duration,
     pub s3: S3Config,
     pub tls: Option<TlsConfig>,
     pub webhooks: Vec<WebhookConfig>,
@@ -52,6 +56,7 @@ pub struct Config {
     pub cache: CacheConfig,
     pub policy: PolicyConfig,
     pub recall: RecallConfig,
+    pub remotes: Vec<RemoteConfig>,
     pub libraries: Vec<LibraryConfig>,
 }
 
@@ -73,6 +78,7 @@ impl Config {
         if listen == admin_listen {
             top.refuse("admin_listen", "must differ from `listen`");
         }
+        let is_lease = |lease: &Duration| (2..=600).contains(&lease.as_secs());
         let is_postgres = |url: &String| url.starts_with("postgres://") || url.starts_with("postgresql://");
         Self {
             listen,
@@ -83,10 +89,14 @@ impl Config {
             tls: TlsConfig::read(&top.table("tls")),
             webhooks: WebhookConfig::read_all(top),
             tape_key_file: top.path("tape_key_file").unwrap_or_else(|| data_dir.join("tape-keys.json")),
+            node_lease: top
+                .checked("node_lease", is_lease, "must be from 2s to 10m")
+                .unwrap_or(Duration::from_secs(10)),
             log: LogConfig::read(&top.table("log")),
             cache: CacheConfig::read(&top.table("cache"), &data_dir),
             policy: PolicyConfig::read(&top.table("policy")),
             recall: RecallConfig::read(&top.table("recall")),
+            remotes: RemoteConfig::read_all(top),
             libraries: LibraryConfig::read_all(top, &data_dir),
             data_dir,
         }

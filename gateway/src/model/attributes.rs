@@ -29,6 +29,9 @@ pub struct Attributes {
     /// Absent until it is first set on or off.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub legal_hold: Option<bool>,
+    /// If it came by replication, its id at the site where it was written.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub replica: Option<super::Id>,
     /// Absent if private.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub acl: Option<Vec<Grant>>,

@@ -66,5 +66,6 @@ named_as_serialised!(
     super::Versioning,
     super::Ownership,
     super::LockMode,
+    super::NodeState,
     super::CartridgeState
 );

@@ -35,6 +35,10 @@ pub struct PolicyRule {
     /// Whether a write is answered only once every copy is synced.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub acknowledge_on_tape: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub replicate_to: Option<Vec<super::ReplicaTarget>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub replicate_deletions: Option<bool>,
 }
 
 impl PolicyRule {

@@ -19,6 +19,8 @@ const LOOK_AGAIN: Duration = Duration::from_millis(500);
 
 pub(super) struct Awaiting {
     waiters: Mutex<HashMap<Lane, usize>>,
+    /// The lanes in which a client of any node waits for what no batch has claimed, as of the last plan.
+    marked: Mutex<BTreeSet<Lane>>,
     inflows: Mutex<Vec<(Lane, Arc<Inflow>)>>,
     batches: watch::Sender<()>,
     /// Of the virtual libraries that are held to one.
@@ -28,11 +30,21 @@ pub(super) struct Awaiting {
 impl Awaiting {
     pub(super) fn new(config: &Config) -> Self {
         let rates = config.libraries.iter().filter_map(|it| Some((it.name.clone(), it.as_virtual()?.rate?))).collect();
-        Self { waiters: Mutex::default(), inflows: Mutex::default(), batches: watch::Sender::new(()), rates }
+        Self {
+            waiters: Mutex::default(),
+            marked: Mutex::default(),
+            inflows: Mutex::default(),
+            batches: watch::Sender::new(()),
+            rates,
+        }
     }
 
     pub(super) fn is_awaited(&self, lane: &Lane) -> bool {
-        self.waiters.lock().contains_key(lane)
+        self.waiters.lock().contains_key(lane) || self.marked.lock().contains(lane)
+    }
+
+    pub(super) fn note_marked(&self, lanes: impl Iterator<Item = Lane>) {
+        *self.marked.lock() = lanes.collect();
     }
 
     pub(super) fn announce_batch(&self) {

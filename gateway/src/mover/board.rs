@@ -8,6 +8,7 @@ use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
 use super::hardware::{Care, Stock, suits};
+use super::peers::Peers;
 use super::report::{Activity, Place};
 use super::scheduler::{Cartridge, Doing, DriveView};
 use crate::model::Time;
@@ -27,6 +28,7 @@ pub(super) struct Board {
 pub(super) struct State {
     pub(super) drives: Vec<DriveState>,
     pub(super) libraries: BTreeMap<String, LibraryState>,
+    pub(super) peers: Peers,
     /// Cartridges whose last job failed.
     troubles: HashMap<String, Trouble>,
     /// Batches that have failed since the last that did not.
@@ -89,6 +91,9 @@ pub(super) enum Unreachable {
     NoDrive(String),
     #[error("{0}")]
     Failing(String),
+    /// Only to this node.
+    #[error("it is within the reach of node {0}")]
+    Elsewhere(String),
 }
 
 impl Board {
@@ -133,8 +138,16 @@ impl Board {
 }
 
 impl State {
-    /// Where a cartridge is, if a drive can be expected to mount it.
+    /// Where a cartridge is, if a drive of this node can be expected to mount it.
     pub(super) fn reach(&self, barcode: &str) -> Result<Cartridge, Unreachable> {
+        match self.peers.hold_on(barcode) {
+            Some(cause) => Err(cause),
+            None => self.reach_here(barcode).map_err(|cause| self.peers.instead(barcode, cause)),
+        }
+    }
+
+    /// As if there were no other nodes.
+    pub(super) fn reach_here(&self, barcode: &str) -> Result<Cartridge, Unreachable> {
         let holder = self.libraries.iter().find(|(_, library)| library.places.contains_key(barcode));
         let library = holder.ok_or(Unreachable::Absent)?.0.clone();
         if let Some(drive) = self.drives.iter().find(|drive| drive.loaded.as_deref() == Some(barcode))

@@ -4,6 +4,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
+use super::peers::is_worth_another_node;
 use super::report::Place;
 use super::scheduler::{Cartridge, Demand, Doing, Urgency, Work};
 use super::{Context, HardwareError};
@@ -119,6 +120,8 @@ struct DueLane {
     urgency: Urgency,
     /// Whether there is enough for another drive than those already on it.
     plenty: bool,
+    /// Whether there is enough for another node.
+    ample: bool,
 }
 
 async fn due_lanes(context: &Context, now: Time) -> Result<Vec<DueLane>, CatalogError> {
@@ -139,13 +142,19 @@ async fn due_lanes(context: &Context, now: Time) -> Result<Vec<DueLane>, Catalog
         let (objects, bytes) = tape_queue::measure_due(db, &lane, mark, now, WORTHWHILE_OBJECTS).await?;
         let plenty = bytes >= WORTHWHILE_BYTES;
         if plenty || objects >= WORTHWHILE_OBJECTS || overdue(first.blob, first.queued_at, first.due_at) {
-            lanes.push(DueLane { lane, urgency: urgency(first.blob, first.due_at), plenty });
+            let ample = is_worth_another_node(objects, bytes, context.cache.shares());
+            lanes.push(DueLane { lane, urgency: urgency(first.blob, first.due_at), plenty, ample });
         }
     }
     for change in changes::oldest_waiting(db).await? {
         // Changes go with any batch of their lane.
         if overdue(change.id, change.queued_at, change.due_at) && lanes.iter().all(|due| due.lane != change.lane) {
-            lanes.push(DueLane { lane: change.lane, urgency: urgency(change.id, change.due_at), plenty: false });
+            lanes.push(DueLane {
+                lane: change.lane,
+                urgency: urgency(change.id, change.due_at),
+                plenty: false,
+                ample: false,
+            });
         }
     }
     Ok(lanes)
@@ -155,15 +164,25 @@ async fn migrations(context: &Context, now: Time) -> Result<(Vec<Wish>, Option<S
     // Taken first: a job that ends during the queries below then counts as running, and is planned for next time.
     let running = running(context);
     let mut due = due_lanes(context, now).await?;
+    if context.catalog.is_shared() {
+        context.awaiting.note_marked(due.iter().filter(|due| due.urgency == Urgency::Get).map(|due| due.lane.clone()));
+    }
     // These get a drive only if one is free, and the upload outruns it.
     let mut arriving = context.awaiting.inflow_lanes();
     arriving.retain(|lane| due.iter().all(|due| due.lane != *lane));
-    due.extend(arriving.iter().map(|lane| DueLane { lane: lane.clone(), urgency: Urgency::Migration, plenty: false }));
+    due.extend(arriving.iter().map(|lane| DueLane {
+        lane: lane.clone(),
+        urgency: Urgency::Migration,
+        plenty: false,
+        ample: false,
+    }));
     if due.is_empty() {
         return Ok((Vec::new(), None));
     }
     let db = context.catalog.read();
-    let blank = cartridges::present_in(db, CartridgeState::Blank, BLANKS_CONSIDERED).await?;
+    // The first few may all be in other nodes' libraries.
+    let blanks = if context.catalog.is_shared() { usize::MAX } else { BLANKS_CONSIDERED };
+    let blank = cartridges::present_in(db, CartridgeState::Blank, blanks).await?;
     let mut writable = cartridges::present_in(db, CartridgeState::Formatting, WRITABLE_CONSIDERED).await?;
     writable.extend(cartridges::present_in(db, CartridgeState::Open, WRITABLE_CONSIDERED).await?);
     // Filling one cartridge before starting on the next keeps what was written together on few.
@@ -176,7 +195,12 @@ async fn migrations(context: &Context, now: Time) -> Result<(Vec<Wish>, Option<S
     let mut stranded: Vec<Lane> = due.iter().map(|due| due.lane.clone()).collect();
     stranded.retain(|lane| !running.contains(&Work::Migrate(lane.clone())));
     let (mut wishes, mut blocked) = (Vec::new(), None);
-    for DueLane { lane, urgency, plenty } in due {
+    board.shun_stranded(&mut writable, &blank);
+    for DueLane { lane, urgency, plenty, ample } in due {
+        if board.is_left_to_others(&lane, ample, &writable, &blank) {
+            stranded.retain(|stranded| *stranded != lane);
+            continue;
+        }
         if lane.is_encrypted() && !has_key {
             blocked = Some(HardwareError::NoKey.to_string());
             continue;

@@ -10,6 +10,7 @@ mod hardware;
 mod inventory;
 mod metrics;
 mod operator;
+mod peers;
 mod read;
 mod report;
 mod scheduler;
@@ -123,6 +124,11 @@ impl Mover {
             }
             tasks.spawn(inventory::watch(context.clone(), library.name.clone(), library.supply.clone()));
         }
+        if context.catalog.is_shared() {
+            peers::exchange(&context, &mut String::new()).await?;
+            tasks.spawn(peers::keep_exchanging(context.clone()));
+            tasks.spawn(read::keep_relaying(context.clone()));
+        }
         tasks.spawn(dispatcher::dispatch(context.clone(), drives));
         Ok(Self { context, tasks, libraries })
     }
@@ -152,12 +158,17 @@ impl Mover {
     }
 
     pub(crate) fn place_of(&self, barcode: &str) -> Option<Place> {
-        self.context
-            .board
-            .lock()
+        let board = self.context.board.lock();
+        let here = board
             .libraries
             .values()
-            .find_map(|library| library.places.get(barcode).or(library.stock.mail.get(barcode)).cloned())
+            .find_map(|library| library.places.get(barcode).or(library.stock.mail.get(barcode)).cloned());
+        here.or_else(|| board.peers.place_of(barcode))
+    }
+
+    /// What another node last said of its drives.
+    pub(crate) fn report_of(&self, node: &str) -> Option<Arc<peers::Report>> {
+        self.context.board.lock().peers.report_of(node)
     }
 
     pub(crate) fn attention(&self) -> Vec<Attention> {

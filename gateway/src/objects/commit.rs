@@ -5,6 +5,7 @@ use super::key_write::KeyWrite;
 use super::token::Promised;
 use super::{Governance, ObjectError, Store};
 use crate::cache::{Staged, Staging};
+use crate::catalog::replica_queue::Action;
 use crate::catalog::{blobs, tape_queue, versions};
 use crate::model::{
     Attributes, Bucket, Change, EventKind, Id, NULL_VERSION, Object, Origin, StorageClass, Time, Version, Versioning,
@@ -94,10 +95,12 @@ impl KeyWrite {
     async fn add_object(&self, draft: Draft, blob: Id, size: u64, etag: String) -> Result<Version, ObjectError> {
         let Draft { owner, class, mut attributes, precondition, version_id, cause, .. } = draft;
         precondition.check(self.entry.as_ref())?;
+        self.check_replica(attributes.replica)?;
         let default = self.bucket.object_lock.and_then(|lock| lock.default);
         attributes.retention = attributes.retention.or_else(|| default.map(|default| default.starting(Time::now())));
         let version =
             self.add_version(owner, &version_id, Some(Object { blob, size, etag, class, attributes })).await?;
+        self.replicate(Action::Put, &version).await?;
         if let Some((kind, origin)) = &cause {
             self.notify(*kind, &version, Some(origin)).await?;
         }

@@ -5,6 +5,7 @@ pub(crate) mod archive_class;
 pub(crate) mod browse;
 mod buckets;
 pub(crate) mod check;
+mod cluster;
 mod commit;
 pub(crate) mod condition;
 mod download;
@@ -21,6 +22,7 @@ pub(crate) mod multipart;
 pub(crate) mod queues;
 pub mod recovery;
 mod remove;
+mod replication;
 mod restore_prefix;
 mod revise;
 #[cfg(test)]
@@ -36,12 +38,15 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+pub(crate) use cluster::forget_node;
+pub use cluster::{NodeError, NodeReport};
 pub(crate) use commit::Draft;
 pub(crate) use drives::Errand;
 pub use error::ObjectError;
 pub use eviction::{Evicted, Scope};
 pub(crate) use lock::Governance;
 pub(crate) use remove::{Deleted, Deletion};
+pub use replication::{RemoteError, RemoteReport, ReplicationStatus};
 pub use restore_prefix::{RestoreError, Restored};
 pub use site::OpenError;
 pub use status::{CacheStatus, CartridgeReport, RestoreStatus, Status, Unarchived};
@@ -51,6 +56,7 @@ pub use whereabouts::{CopyReport, SegmentReport, Whereabouts};
 use crate::cache::Cache;
 use crate::catalog::Catalog;
 use crate::catalog::policies::Policies;
+pub use crate::catalog::transfer::MoveError;
 use crate::mover::Mover;
 pub use crate::mover::{Activity, Attention, DriveReport, FlushError, LibraryReport, Place, ReadError, Severity};
 
@@ -63,6 +69,9 @@ pub struct Parts {
     cache: Cache,
     policies: Policies,
     mover: Mover,
+    /// Absent on SQLite.
+    membership: Option<cluster::Membership>,
+    remotes: Vec<Arc<replication::Remote>>,
     hold_headers: bool,
     /// The names that a bucket may send notifications to.
     webhooks: Vec<String>,

@@ -5,6 +5,7 @@ use super::key_write::KeyWrite;
 use super::lock::{self, Governance};
 use super::token::Promised;
 use super::{ObjectError, Store};
+use crate::catalog::replica_queue::Action;
 use crate::catalog::versions::{self, Entry};
 use crate::catalog::{blobs, restores};
 use crate::model::{Bucket, Change, EventKind, Id, Origin, Time, Version};
@@ -20,6 +21,8 @@ pub(crate) struct Deletion {
     pub(crate) governance: Governance,
     /// Absent if a lifecycle rule deletes.
     pub(crate) origin: Option<Origin>,
+    /// If it comes by replication, its id at the site where it was made.
+    pub(crate) replica: Option<Id>,
 }
 
 impl Deletion {
@@ -32,6 +35,7 @@ impl Deletion {
             precondition: Precondition::default(),
             governance: Governance::Holds,
             origin: None,
+            replica: None,
         }
     }
 }
@@ -55,7 +59,10 @@ impl Store {
 impl KeyWrite {
     pub(super) async fn delete(&self, deletion: Deletion) -> Result<Deleted, ObjectError> {
         deletion.precondition.check(self.entry.as_ref())?;
+        self.check_replica(deletion.replica)?;
         let origin = deletion.origin.as_ref();
+        // Each site has its own lifecycle rules.
+        let replicated = origin.is_some() && deletion.replica.is_none();
         let (marked, removed) = match origin {
             Some(_) => (EventKind::DeleteMarkerCreated, EventKind::Delete),
             None => (EventKind::LifecycleDeleteMarkerCreated, EventKind::LifecycleDelete),
@@ -64,9 +71,16 @@ impl KeyWrite {
             let marker = self.add_version(deletion.owner, &Promised::default(), None).await?;
             self.record(Change::Version(Box::new(marker.clone()))).await?;
             self.notify(marked, &marker, origin).await?;
+            if replicated {
+                self.replicate(Action::Delete, &marker).await?;
+            }
             return Ok(Deleted::Marked(marker));
         }
         let Some(entry) = &self.entry else { return Ok(Deleted::Nothing) };
+        if replicated {
+            let removal = if entry.latest { Action::RemoveLatest } else { Action::Remove };
+            self.replicate(self.bucket.versioning.map_or(Action::Delete, |_| removal), &entry.version).await?;
+        }
         self.remove(entry, None, deletion.governance).await?;
         if entry.latest && self.bucket.versioning.is_some() {
             versions::promote(&self.tx, self.bucket.id, &self.key).await?;
@@ -89,6 +103,7 @@ impl KeyWrite {
             blobs::release(&self.tx, object.blob).await?;
         }
         versions::delete(&self.tx, entry).await?;
+        self.forget_replicas(*id).await?;
         let (bucket, key, revision) = (bucket.clone(), key.clone(), Some(self.tx.next_id()));
         self.record(Change::VersionRemoved { id: *id, bucket, key, replaced_by, revision }).await
     }

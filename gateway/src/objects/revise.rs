@@ -3,6 +3,7 @@
 use super::key_write::KeyWrite;
 use super::lock::{self, Governance};
 use super::{ObjectError, Store};
+use crate::catalog::replica_queue::Action;
 use crate::catalog::versions::{self, Entry};
 use crate::model::{Bucket, Change, Object, Time, Version};
 
@@ -35,9 +36,13 @@ impl KeyWrite {
         let (before, after) = entry.object().zip(version.object.as_mut()).ok_or(ObjectError::NoSuchKey)?;
         change(after);
         lock::check_revision(&before.attributes, &after.attributes, governance, Time::now())?;
+        let retagged = before.attributes.tags != after.attributes.tags;
         version.revision = self.tx.next_id();
         versions::revise(&self.tx, &version).await?;
         self.record(Change::Version(Box::new(version.clone()))).await?;
+        if retagged {
+            self.replicate(Action::Tag, &version).await?;
+        }
         Ok(version)
     }
 }

@@ -25,7 +25,11 @@ pub struct Status {
     /// Objects that GETs are waiting for.
     pub recalls: usize,
     pub blank_cartridges: u64,
+    /// Those of the node that answered.
     pub libraries: Vec<LibraryReport>,
+    /// Empty if the catalogue is SQLite.
+    pub nodes: Vec<super::NodeReport>,
+    pub remotes: Vec<super::RemoteReport>,
 }
 
 /// What is acknowledged but lacks a required tape copy.
@@ -89,6 +93,9 @@ impl Store {
         attention.extend(self.stuck_objects().await?);
         attention.extend(self.stuck_restores(&totals).await?);
         attention.extend(self.suspect_cartridges().await?);
+        let nodes = self.nodes(&mut attention).await?;
+        let remotes = self.remote_reports().await?;
+        attention.extend(self.replication_troubles(&remotes).await?);
         attention.sort();
         Ok(Status {
             site: self.catalog.site(),
@@ -114,6 +121,8 @@ impl Store {
             recalls: self.mover.waiting_recalls(),
             blank_cartridges: cartridges::count_present(db, CartridgeState::Blank).await?,
             libraries: self.mover.libraries(),
+            nodes,
+            remotes,
         })
     }
 
@@ -139,7 +148,7 @@ impl Store {
     /// Brings the gauges up to date. To be called before each scrape.
     pub async fn update_metrics(&self) -> Result<(), CatalogError> {
         self.mover.update_metrics(&counters::totals(self.catalog.read()).await?);
-        Ok(())
+        self.update_replication_metrics().await
     }
 
     async fn stuck_objects(&self) -> Result<Vec<Attention>, CatalogError> {

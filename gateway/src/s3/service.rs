@@ -46,6 +46,7 @@ impl Service {
 
     async fn handle(&self, id: RequestId, parts: Parts, body: Body, learnt: &mut Learnt) -> S3Result<Response> {
         let Shared { store, auth, domains } = &*self.0;
+        store.check_catalog()?;
         let target = Target::of_request(header(&parts.headers, "host").unwrap_or_default(), parts.uri.path(), domains)?;
         let wish = cors::Wish::of(&parts.method, &parts.headers);
         // Before anything can fail, since a page must be able to read an error too.

@@ -1,6 +1,7 @@
 //! Runs the real binary in a temporary directory, on loopback ports of its own.
 
 mod clients;
+mod cluster;
 mod command;
 mod port;
 mod postgres;
@@ -12,6 +13,7 @@ mod users;
 use std::time::{Duration, Instant};
 
 pub use clients::{error_code, http_client, status_of};
+pub use cluster::Cluster;
 pub use command::{Outcome, run, tapewell};
 pub use port::Port;
 pub use postgres::{Database, Postgres, on_postgres, skipped_without_postgres};

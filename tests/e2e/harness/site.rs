@@ -170,6 +170,14 @@ impl Site {
         self.wait_for_exit().await;
     }
 
+    /// Does what a supervisor would: starts the server again if it has ended.
+    pub fn revive(&mut self) {
+        self.server.take_if(|server| server.try_wait().unwrap().is_some());
+        if self.server.is_none() {
+            self.spawn();
+        }
+    }
+
     pub async fn restart(&mut self) {
         self.stop().await;
         self.start().await;

@@ -48,7 +48,10 @@ impl Site {
     pub fn cache_files(&self) -> Vec<PathBuf> {
         let entries =
             |directory: &Path| fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.path());
-        entries(&self.data_dir().join("cache")).flat_map(|shard| entries(&shard).collect::<Vec<_>>()).collect()
+        entries(&self.data_dir().join("cache"))
+            .filter(|shard| !shard.ends_with("nodes"))
+            .flat_map(|shard| entries(&shard).collect::<Vec<_>>())
+            .collect()
     }
 
     pub fn cache_bytes_on_disk(&self) -> usize {

@@ -1,4 +1,5 @@
 mod banner;
+mod restart;
 
 use std::io::ErrorKind;
 use std::net::SocketAddr;
@@ -47,6 +48,7 @@ async fn serve(config: &Config) -> Result<(), Failure> {
     let (s3_security, admin_security) = Security::of_ports(config.tls.as_ref())?;
 
     let store = Store::open(config).await?;
+    tokio::spawn(restart::when_fenced(store.clone(), stopping.clone()));
     let admin_stopping = CancellationToken::new();
     let serving = async {
         let _senders = s3::webhooks::start(&store, &config.webhooks)?;

@@ -36,7 +36,10 @@ impl Robot {
     }
 
     pub(super) fn fetch(&self, barcode: &str, drive: ElementAddress) -> Result<(), HardwareError> {
-        self.carry(|inventory| Ok(Some((shelved(inventory, barcode)?, drive))))
+        self.carry(|inventory| {
+            let stranded = inventory.find(barcode).filter(|_| self.board.lock().is_stranded(barcode));
+            Ok(Some((stranded.map_or_else(|| shelved(inventory, barcode), |element| Ok(element.address))?, drive)))
+        })
     }
 
     pub(super) fn put_back(&self, drive: ElementAddress) -> Result<(), HardwareError> {

@@ -17,7 +17,7 @@ use crate::catalog::counters::{self, Counter};
 use crate::catalog::{Catalog, CatalogError, tape_extents};
 use crate::config::RecallConfig;
 use crate::model::{CHUNK_BYTES, Id};
-use crate::mover::board::Board;
+use crate::mover::board::{Board, Unreachable};
 
 const READ_BACK_MARGIN: u64 = 2 * CHUNK_BYTES as u64;
 const LONGEST_RUN: u64 = 32 << 20;
@@ -89,7 +89,9 @@ impl Recalls {
 
     pub(in crate::mover) fn fail_unreachable(&self, session: &Session) {
         for barcode in session.barcodes() {
-            if let Err(cause) = self.0.board.reach(barcode) {
+            if let Err(cause) = self.0.board.reach(barcode)
+                && !matches!(cause, Unreachable::Elsewhere(_))
+            {
                 let error = ReadError::Unavailable { barcode: barcode.to_owned(), cause: cause.to_string() };
                 session.fail(barcode, 0..u64::MAX, error);
             }

@@ -34,6 +34,8 @@ struct State {
     head: u64,
     producing: bool,
     keeping: bool,
+    /// Whether it has readers on other nodes, who have only the cache.
+    relayed: bool,
     /// Why the last run could not be kept, until one can.
     unkept_because: Option<ReadError>,
     faults: Vec<Fault>,
@@ -73,6 +75,24 @@ impl Session {
 
     pub(super) fn is_wanted(&self, offset: u64) -> bool {
         self.state.lock().wanted.contains(offset)
+    }
+
+    pub(super) fn wanted(&self) -> Ranges {
+        self.state.lock().wanted.clone()
+    }
+
+    /// Records that another node's drive has brought `range` into the cache.
+    pub(super) fn note_cached(&self, range: Range<u64>) {
+        self.state.lock().wanted.remove(range);
+        self.announce();
+    }
+
+    pub(super) fn mark_relayed(&self) {
+        self.state.lock().relayed = true;
+    }
+
+    pub(super) fn readable_until(&self, range: Range<u64>) -> u64 {
+        self.readable_start(&self.state.lock(), range)
     }
 
     /// Whether any GET's data is still to come.
@@ -268,7 +288,10 @@ impl Producer {
 
     /// Deals with a chunk that is still in the ring. A restore has the keeper take it again, in case the cache lost it.
     pub(crate) fn deliver_again(&self, offset: u64, chunk: Bytes) {
-        if self.0.state.lock().restoring.contains(offset) {
+        let state = self.0.state.lock();
+        let for_cache = state.relayed || state.restoring.contains(offset);
+        drop(state);
+        if for_cache {
             self.deliver(offset, chunk);
         } else {
             self.satisfy(offset..offset + chunk.len() as u64);

@@ -114,6 +114,10 @@ impl Worker {
     }
 
     fn run_job(&mut self, job: &Job) {
+        // The next plan knows who was quicker, or waits for the catalogue.
+        if !self.runtime.block_on(self.context.claim(job)).unwrap_or(false) {
+            return std::thread::sleep(IDLE_TICK);
+        }
         let outcome = match &job.work {
             Work::Recall(_) => self.recall(&job.barcode),
             Work::Migrate(lane) => self.migrate(&job.barcode, lane),

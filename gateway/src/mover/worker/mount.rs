@@ -156,6 +156,7 @@ impl Worker {
         if self.loaded.as_ref().is_none_or(|loaded| loaded.barcode != barcode) {
             self.unload()?;
             self.show(Activity::Loading);
+            let stranded = self.context.board.lock().is_stranded(barcode);
             let fetched = match self.bay.is_fed_by_hand() {
                 true => self.receive(&self.cartridge(barcode)?),
                 false => self.bay.fetch(barcode).map_err(JobError::from),
@@ -163,12 +164,14 @@ impl Worker {
             let holds = if fetched.is_ok() { Some(barcode.to_owned()) } else { self.bay.holds().unwrap_or(None) };
             self.note_loaded(holds);
             fetched?;
+            self.loaded.iter_mut().for_each(|loaded| loaded.needs_recovery |= stranded);
             self.metrics.mounts.inc();
             tracing::info!(barcode, "loading");
         }
         if let Some(contents) = self.loaded.as_ref().and_then(|loaded| loaded.contents.clone()) {
             return Ok(contents);
         }
+        self.runtime.block_on(self.context.confirm_claims())?;
         self.bay.make_ready()?;
         self.show(Activity::Mounting);
         let contents = ltfs::probe(&mut self.bay.drive)?;

@@ -21,6 +21,8 @@ use crate::mover::survey::{self, Libraries, Reading, ReadingError, SurveyError, 
 pub enum RebuildError {
     #[error("the catalogue is not empty; pass --roll-forward to add what the cartridges hold to it")]
     NotEmpty,
+    #[error(transparent)]
+    Node(#[from] crate::objects::NodeError),
     #[error("no cartridge in the library holds data of {}; nothing was rebuilt{}", .wanted.map_or("any Tapewell site".into(), |site| format!("the site {site}")), .problems)]
     NothingFound { wanted: Option<Uuid>, problems: String },
     #[error("the cartridges come from several sites; choose one with --site:{0}")]
@@ -81,6 +83,7 @@ impl Rebuild {
                 return Err(RebuildError::OtherSite(catalog.site()));
             }
         }
+        crate::objects::cluster::forget_all_nodes(catalog).await?;
         let config = config.clone();
         let libraries = blocking(move || Libraries::open(&config)).await?;
         let horizon = catalog.write(|tx| async move { found::begin_rebuild(&tx).await }).await?;

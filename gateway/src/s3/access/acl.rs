@@ -3,7 +3,7 @@
 use crate::model::Permission::{FullControl, Read, ReadAcp, Write, WriteAcp};
 use crate::model::{Bucket, BucketAccess, Grant, Grantee, Ownership, Permission, Time, is_user_name};
 use crate::objects::Store;
-use crate::s3::{Code, Request, S3Error, S3Result};
+use crate::s3::{Code, Request, S3Result};
 
 const MAX_GRANTS: usize = 100;
 const FOR_BUCKET_OWNER: &str = "bucket-owner-full-control";
@@ -93,7 +93,7 @@ pub async fn accepted(store: &Store, bucket: &Bucket, owner: &str, grants: Vec<G
     for Grant { to, .. } in &grants {
         match to {
             Grantee::User(user) if user == owner || *user == bucket.owner => {}
-            Grantee::User(user) if is_user_name(user) && store.has_user(user).await.map_err(S3Error::internal)? => {}
+            Grantee::User(user) if is_user_name(user) && store.has_user(user).await? => {}
             Grantee::User(user) => return Err(Code::InvalidArgument.because(format!("There is no user {user:?}."))),
             group if blocked && group.is_public() => {
                 return Err(Code::AccessDenied.because("The bucket's public access block forbids public ACLs."));

@@ -45,7 +45,7 @@ actions! {
     Holder::BucketAcl(ReadAcp) => GetBucketAcl;
     Holder::BucketAcl(WriteAcp) => PutBucketAcl;
     Holder::BucketOwner => DeleteObjectVersion AbortMultipartUpload ListMultipartUploadParts
-        PutObjectRetention PutObjectLegalHold BypassGovernanceRetention
+        PutObjectRetention PutObjectLegalHold BypassGovernanceRetention ReplicateObject
         DeleteBucket GetBucketLocation GetBucketRequestPayment GetBucketVersioning PutBucketVersioning
         GetBucketObjectLockConfiguration PutBucketObjectLockConfiguration
         GetLifecycleConfiguration PutLifecycleConfiguration GetBucketTagging PutBucketTagging
@@ -57,7 +57,7 @@ actions! {
 
 /// Actions of AWS that govern nothing here. A policy written for AWS may name them; any other name is a mistake.
 const UNUSED_NAMES: &str = "CreateBucket ListAllMyBuckets GetObjectAttributes GetObjectVersionAttributes \
-    GetObjectTorrent GetObjectVersionTorrent GetObjectVersionForReplication ReplicateObject ReplicateDelete \
+    GetObjectTorrent GetObjectVersionTorrent GetObjectVersionForReplication ReplicateDelete \
     ReplicateTags ObjectOwnerOverrideToBucketOwner GetReplicationConfiguration PutReplicationConfiguration \
     GetBucketLogging PutBucketLogging GetBucketWebsite PutBucketWebsite DeleteBucketWebsite PutBucketRequestPayment \
     GetAccelerateConfiguration PutAccelerateConfiguration GetAnalyticsConfiguration PutAnalyticsConfiguration \

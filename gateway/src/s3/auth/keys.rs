@@ -72,8 +72,7 @@ impl Keyring {
             }
             remembered.revocations
         };
-        let key =
-            Arc::new(Key::from(store.live_key(access_key).await.map_err(S3Error::internal)?.ok_or_else(unknown)?));
+        let key = Arc::new(Key::from(store.live_key(access_key).await?.ok_or_else(unknown)?));
         let mut remembered = self.remembered.lock();
         // Any node may revoke a key, so with several each request asks the catalogue.
         if !store.is_shared() && remembered.revocations == revocations {

@@ -44,6 +44,7 @@ impl From<ReadError> for S3Error {
                 tracing::error!(%error, "an object cannot be read");
                 Code::InternalError.because(sentence(&error))
             }
+            ReadError::Cache(crate::cache::CacheError::Catalog(cause)) => cause.into(),
             ReadError::Cache(cause) => Self::internal(cause),
             ReadError::Catalog(cause) => ObjectError::from(cause).into(),
         }

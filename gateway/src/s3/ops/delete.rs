@@ -128,6 +128,7 @@ async fn delete_named(call: &Call<'_>, rights: &Access<'_>, named: &Named) -> S3
         precondition: Precondition { if_match: named.etag.clone(), if_none_match: None, size: named.size, modified },
         governance: access::authorize_deletion(call, rights, &named.key, version_id.as_deref()).await?,
         origin: Some(call.request.origin()),
+        replica: super::replica::stamp(call, &named.key)?,
         ..Deletion::new(&named.key, version_id, call.request.owner())
     };
     Ok(call.store.delete(&call.bucket, deletion).await?)

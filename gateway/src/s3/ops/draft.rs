@@ -44,6 +44,7 @@ pub(super) async fn from_headers(call: &Call<'_>) -> S3Result<Draft> {
     // The write checks again. This check saves the client from sending a body in vain.
     precondition.check(call.entry.as_ref())?;
     let (owner, acl) = acl::of_new_object(call.store, call.request, &call.bucket).await?;
+    let replica = super::replica::stamp(call, key)?;
     let kind = match call.request.operation {
         Operation::PostObject => EventKind::Post,
         Operation::CopyObject => EventKind::Copy,
@@ -54,7 +55,16 @@ pub(super) async fn from_headers(call: &Call<'_>) -> S3Result<Draft> {
         owner,
         cause: Some((kind, call.request.origin())),
         class: class(call.request)?,
-        attributes: Attributes { headers: stored, metadata, tags, retention, legal_hold, acl, ..Attributes::default() },
+        attributes: Attributes {
+            headers: stored,
+            metadata,
+            tags,
+            retention,
+            legal_hold,
+            acl,
+            replica,
+            ..Attributes::default()
+        },
         precondition,
         ..Draft::default()
     })

@@ -29,8 +29,17 @@ impl From<ObjectError> for S3Error {
             ObjectError::NotOnTape(_) => told(Code::ServiceUnavailable),
             ObjectError::Cache(cause) => cause.clone().into(),
             ObjectError::Catalog(CatalogError::DiskFull) => told(Code::SlowDown),
+            ObjectError::Catalog(cause) if cause.is_passing() => {
+                Code::ServiceUnavailable.because("The catalogue is unavailable for the moment. Try again.")
+            }
             ObjectError::Catalog(cause) => Self::internal(cause),
         }
+    }
+}
+
+impl From<CatalogError> for S3Error {
+    fn from(error: CatalogError) -> Self {
+        ObjectError::from(error).into()
     }
 }
 

@@ -44,6 +44,7 @@ pub(super) async fn object(call: &Call<'_>) -> S3Result<Response> {
     let Selected { range, partial, checksum } = select(call, entry, object).await?;
     let wants_checksum = request.header("x-amz-checksum-mode").is_some_and(|mode| mode.eq_ignore_ascii_case("ENABLED"));
     let asks_for_part = request.query.has("partNumber");
+    let reply = super::replica::show(call, reply, &entry.version).await?;
     let mut reply = describe(reply, object, stored)
         .header("accept-ranges", "bytes")
         .header("content-length", range.end - range.start)

@@ -23,6 +23,7 @@ mod notifications;
 mod post;
 mod put;
 mod range;
+mod replica;
 mod reply;
 mod restore;
 pub(super) mod tagging;

@@ -93,10 +93,7 @@ pub(super) async fn put(call: &Call<'_>, payload: Payload) -> S3Result<Response>
     let webhooks: BTreeSet<_> = subscriptions.iter().map(|subscription| subscription.webhook().to_owned()).collect();
     call.set(|bucket| bucket.notifications = subscriptions).await?;
     if !call.request.header("x-amz-skip-destination-validation").is_some_and(|it| it.eq_ignore_ascii_case("true")) {
-        call.store
-            .send_test_event(webhooks, &call.bucket.name, &call.request.origin())
-            .await
-            .map_err(S3Error::internal)?;
+        call.store.send_test_event(webhooks, &call.bucket.name, &call.request.origin()).await?;
     }
     Reply::ok().empty()
 }

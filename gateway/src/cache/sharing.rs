@@ -1,0 +1,67 @@
+//! What nodes need in order to share one cache.
+
+use std::fs::{self, DirBuilder, File};
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use tokio_util::sync::CancellationToken;
+use uuid::Uuid;
+
+use super::Cache;
+use crate::catalog::blobs;
+use crate::model::Id;
+
+const PINS_INTERVAL: Duration = Duration::from_millis(500);
+
+/// An empty file that each start of a node leaves in the cache. Another node that cannot see it has another directory,
+/// be it an empty mount point or yesterday's copy. Every method blocks.
+#[derive(Debug, Clone)]
+pub(crate) struct Footprint {
+    directory: PathBuf,
+    stem: String,
+    name: String,
+}
+
+impl Footprint {
+    pub(crate) fn new(cache: &Path, site: Uuid, node: &str, incarnation: Id) -> Self {
+        let stem = format!("{site}+{node}+");
+        Self { directory: cache.join("nodes"), name: format!("{stem}{incarnation}"), stem }
+    }
+
+    pub(crate) fn exists(&self) -> io::Result<bool> {
+        self.directory.join(&self.name).try_exists()
+    }
+
+    pub(crate) fn leave(&self) -> io::Result<()> {
+        DirBuilder::new().recursive(true).mode(0o700).create(&self.directory)?;
+        File::create(self.directory.join(&self.name))?.sync_all()?;
+        self.directory.ancestors().take(3).try_for_each(|directory| File::open(directory)?.sync_all())
+    }
+
+    /// Removes those of the node's earlier starts.
+    pub(crate) fn sweep(&self) -> io::Result<()> {
+        for entry in fs::read_dir(&self.directory)? {
+            let name = entry?.file_name();
+            if name.to_str().is_some_and(|name| name.starts_with(&self.stem) && name != self.name) {
+                fs::remove_file(self.directory.join(name))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Cache {
+    /// Other nodes cannot see this one's pins, so it keeps the deleted blobs that it is reading looking newly deleted.
+    pub(crate) async fn share_pins(self, stop: CancellationToken) {
+        let catalog = &self.0.catalog;
+        while stop.run_until_cancelled(tokio::time::sleep(PINS_INTERVAL)).await.is_some() {
+            let pinned: Vec<Id> = self.0.pins.lock().keys().copied().collect();
+            if !pinned.is_empty() && !catalog.fence().patience().is_zero() {
+                let renewed = catalog.write(move |tx| async move { blobs::put_off_purge(&tx, &pinned).await });
+                stop.run_until_cancelled(renewed).await;
+            }
+        }
+    }
+}

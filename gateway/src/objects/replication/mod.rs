@@ -1,0 +1,131 @@
+//! Replication to other S3 endpoints. `docs/replication.md` describes it.
+//!
+//! A write queues its change for each target in its own transaction. The queue holds no data: a sender reads the object
+//! as a GET would, so the cache may evict it meanwhile, and a long backlog comes back from tape.
+
+mod client;
+mod report;
+mod sender;
+mod transfer;
+mod upload;
+
+pub use self::client::RemoteError;
+pub use self::report::{RemoteReport, ReplicationStatus};
+pub(super) use self::sender::Remote;
+use super::key_write::KeyWrite;
+use super::{ObjectError, Store};
+use crate::catalog::replica_queue::{self, Action};
+use crate::catalog::{CatalogError, listing, replicas};
+use crate::model::{Bucket, Id, Progress, REPLICA_HEADER, Version};
+
+const PAGE: usize = 256;
+
+impl KeyWrite {
+    /// Queues a change of this site's own. What came by replication goes no further, so nothing can loop.
+    pub(super) async fn replicate(&self, action: Action, version: &Version) -> Result<(), CatalogError> {
+        let wanted = match action {
+            Action::Put | Action::Tag => !is_replica(version),
+            Action::Delete | Action::Remove | Action::RemoveLatest => self.policy.replicate_deletions,
+        };
+        for target in self.policy.replicate_to.iter().filter(|_| wanted) {
+            replica_queue::enqueue(&self.tx, target, action, version).await?;
+        }
+        Ok(())
+    }
+
+    /// Refuses a replicated change that is no later than the object it would replace. Two sites that both wrote a key
+    /// thus keep the same object, and a change that is sent twice counts once.
+    pub(super) fn check_replica(&self, stamp: Option<Id>) -> Result<(), ObjectError> {
+        let found = self.entry.as_ref().and_then(|entry| Some((entry.version.id, entry.object()?)));
+        match stamp.zip(found) {
+            Some((stamp, (id, object))) if stamp <= object.attributes.replica.unwrap_or(id) => {
+                Err(ObjectError::PreconditionFailed(REPLICA_HEADER))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// To be called for a version that has been removed.
+    pub(super) async fn forget_replicas(&self, version: Id) -> Result<(), CatalogError> {
+        if may_have_replicas(&self.bucket) { replicas::prune(&self.tx, version).await } else { Ok(()) }
+    }
+
+    /// Queues the latest version for the targets that have not been sent it. Whether there were any.
+    async fn catch_up(&self) -> Result<bool, CatalogError> {
+        let latest = self.entry.as_ref().map(|entry| &entry.version);
+        let Some(version) = latest.filter(|version| version.object.is_some() && !is_replica(version)) else {
+            return Ok(false);
+        };
+        let (sent, queued) =
+            (replicas::of_version(&self.tx, version.id).await?, replica_queue::of_version(&self.tx, version.id).await?);
+        let mut any = false;
+        for target in &self.policy.replicate_to {
+            let is_it =
+                |remote: &str, bucket: &str| remote == target.remote && bucket == target.bucket_for(&version.bucket);
+            if queued.iter().any(|change| change.action == Action::Put && is_it(&change.remote, &change.far_bucket)) {
+                replica_queue::hasten(&self.tx, &target.remote, version).await?;
+                any = true;
+            } else if !sent.iter().any(|replica| is_it(&replica.remote, &replica.far_bucket)) {
+                replica_queue::enqueue(&self.tx, target, Action::Put, version).await?;
+                any = true;
+            }
+        }
+        Ok(any)
+    }
+}
+
+fn is_replica(version: &Version) -> bool {
+    version.object.as_ref().is_some_and(|object| object.attributes.replica.is_some())
+}
+
+/// Spares every other bucket a statement for each read and each deletion.
+fn may_have_replicas(bucket: &Bucket) -> bool {
+    bucket.policies.values().any(|rule| rule.replicate_to.is_some())
+}
+
+impl Store {
+    /// Queues the objects under a prefix that their policy's targets lack, as after a new policy. Returns how many wait.
+    pub(crate) async fn catch_up_replicas(
+        &self,
+        bucket: &str,
+        prefix: &str,
+        progress: &Progress,
+    ) -> Result<u64, ObjectError> {
+        let (db, bucket) = (self.catalog.read(), self.bucket(bucket).await?);
+        let (mut page, mut waiting) = (listing::walk(db, bucket.id, prefix, None, PAGE).await?, 0);
+        while !page.is_empty() {
+            let latest = page
+                .iter()
+                .filter(|entry| entry.latest)
+                .filter_map(|entry| Some((&entry.version.key, entry.object()?)));
+            let writes = latest.map(async |(key, object)| {
+                let queued = self.write_key(&bucket, key, None, async |write| Ok(write.catch_up().await?)).await?;
+                progress.advance(object.size);
+                Ok::<_, ObjectError>(u64::from(queued))
+            });
+            waiting += futures_util::future::try_join_all(writes.collect::<Vec<_>>()).await?.into_iter().sum::<u64>();
+            page = listing::walk(db, bucket.id, prefix, page.last(), PAGE).await?;
+        }
+        Ok(waiting)
+    }
+
+    /// Empties the queue of a remote, and returns how many changes it will now never get.
+    pub(crate) async fn abandon_backlog(&self, remote: String) -> Result<u64, CatalogError> {
+        let mut abandoned = 0;
+        loop {
+            let remote = remote.clone();
+            let page = self.catalog.write(move |tx| async move {
+                let changes = replica_queue::oldest(&tx, &remote, PAGE).await?;
+                for change in &changes {
+                    transfer::settle(&tx, change, transfer::Done::Nothing).await?;
+                }
+                Ok::<_, CatalogError>(changes.len())
+            });
+            let length = page.await?;
+            abandoned += length as u64;
+            if length < PAGE {
+                return Ok(abandoned);
+            }
+        }
+    }
+}
