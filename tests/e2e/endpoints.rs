@@ -5,7 +5,7 @@ use aws_smithy_http_client::tls::{Provider, TlsContext, TrustStore};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use hmac::{Hmac, KeyInit, Mac};
 
-use crate::harness::{ACCESS_KEY, SECRET_KEY, Site, data, wait_until};
+use crate::harness::{ACCESS_KEY, SECRET_KEY, Site, data, run, wait_until};
 
 const TLS: &str = "[tls]\ncertificate = 'certificate.pem'\nkey = 'key.pem'\nadmin = true";
 
@@ -33,6 +33,9 @@ async fn tls_is_served_and_a_renewed_certificate_is_taken_up() {
     old.put_object().bucket("vault").key("key").body(body.clone().into()).send().await.unwrap();
     assert!(site.raw("GET", "/vault/key").send().await.text().contains("needs TLS"));
     site.cli(&["status"]).await.success();
+    let mut remote = site.command(&["status", "--server", &format!("https://{}", site.admin_address())]);
+    assert!(run(&mut remote).await.failure().contains("certificate"));
+    run(remote.env("SSL_CERT_FILE", "certificate.pem")).await.success();
 
     let (key, new) = issue_certificate(&site);
     wait_until("the unfit pair to be noticed", async || {

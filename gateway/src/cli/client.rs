@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use http::{Method, StatusCode};
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use reqwest::Url;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::runtime::Runtime;
@@ -12,6 +12,7 @@ use tokio::runtime::Runtime;
 use super::{Context, Failure, output};
 use crate::admin::{API_PREFIX, ErrorBody, Job, JobState};
 use crate::config::{Config, RootKey};
+pub use crate::s3::uri::encode;
 
 /// Lets `tapewell serve & tapewell status` work.
 const TIME_TO_START: Duration = Duration::from_secs(2);
@@ -20,7 +21,7 @@ const TIME_TO_START: Duration = Duration::from_secs(2);
 pub struct Client {
     runtime: Runtime,
     http: reqwest::Client,
-    address: SocketAddr,
+    origin: String,
     key: RootKey,
 }
 
@@ -33,20 +34,25 @@ pub fn reachable(listen: SocketAddr) -> SocketAddr {
     }
 }
 
-/// Makes a user's text safe as one segment of a path or one value in a query.
-pub fn encode(text: &str) -> String {
-    const RESERVED: &percent_encoding::AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
-    utf8_percent_encode(text, RESERVED).to_string()
+/// The scheme, host and port of a URL that has nothing else.
+fn origin_of(url: &str) -> Result<String, Failure> {
+    let is_bare =
+        |url: &Url| ["http", "https"].contains(&url.scheme()) && url.path() == "/" && url.password().is_none();
+    let url = Url::parse(url).ok().filter(is_bare);
+    url.map(|url| url.origin().ascii_serialization())
+        .ok_or_else(|| Failure::usage("--server must be like http://HOST:9001"))
 }
 
 impl Client {
-    pub(super) fn connect(config: &Config) -> Result<Self, Failure> {
+    pub(super) fn connect(config: &Config, server: Option<&str>) -> Result<Self, Failure> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).redirect(reqwest::redirect::Policy::none());
+        let origin = server.map_or_else(|| Ok(format!("http://{}", reachable(config.admin_listen))), origin_of)?;
+        let http = reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
+        // Plain HTTP must work on a machine that has no certificates to load.
+        let http = if origin.starts_with("https") { http } else { http.tls_certs_only([]) };
         let http = http.connect_timeout(Duration::from_secs(30)).pool_max_idle_per_host(0).build()?;
-        let address = reachable(config.admin_listen);
         // Before looking for the key, which a server that is starting for the first time has yet to write.
-        runtime.block_on(wait_for_server(&http, address))?;
+        runtime.block_on(wait_for_server(&http, &origin))?;
         let (key, _) = RootKey::find(&config.data_dir)?.ok_or_else(|| {
             Failure::new(format_args!(
                 "there is no key in {}; run this in the server's directory or with its --config, \
@@ -54,7 +60,7 @@ impl Client {
                 config.data_dir.display()
             ))
         })?;
-        Ok(Self { runtime, http, address, key })
+        Ok(Self { runtime, http, origin, key })
     }
 
     pub fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, Failure> {
@@ -66,21 +72,21 @@ impl Client {
     }
 
     pub fn call<T: DeserializeOwned>(&self, method: Method, path: &str, body: Vec<u8>) -> Result<T, Failure> {
-        let url = format!("http://{}{API_PREFIX}{path}", self.address);
+        let url = format!("{}{API_PREFIX}{path}", self.origin);
         let signature = crate::s3::sign(method.as_str(), &url, &body, &self.key.access_key, &self.key.secret_key)?;
         let request = self.http.request(method, url).headers(signature).header("content-type", "application/json");
         let answer = self.runtime.block_on(async {
             let response = request.body(body).send().await?;
             Ok((response.status(), response.bytes().await?))
         });
-        let (status, body) = answer.map_err(|error| lost(self.address, error))?;
+        let (status, body) = answer.map_err(|error| lost(&self.origin, error))?;
         if status.is_success() {
             return serde_json::from_slice(&body).map_err(|error| {
                 Failure::new(format_args!("cannot read the server's answer ({error}); is it the same version?"))
             });
         }
         let reason = serde_json::from_slice(&body).map(|ErrorBody { error }| error);
-        let reason = reason.unwrap_or_else(|_| format!("{} answered {status}; is that Tapewell?", self.address));
+        let reason = reason.unwrap_or_else(|_| format!("{} answered {status}; is that Tapewell?", self.origin));
         Err(Failure::new(match status {
             StatusCode::FORBIDDEN => format!("the server refused the key {}: {reason}", self.key.access_key),
             _ => reason,
@@ -116,24 +122,24 @@ impl Client {
     }
 }
 
-async fn wait_for_server(http: &reqwest::Client, address: SocketAddr) -> Result<(), Failure> {
+async fn wait_for_server(http: &reqwest::Client, origin: &str) -> Result<(), Failure> {
     let start = Instant::now();
     loop {
-        match http.get(format!("http://{address}/healthz")).send().await {
+        match http.get(format!("{origin}/healthz")).send().await {
             Ok(_) => return Ok(()),
             Err(error) if error.is_connect() && start.elapsed() < TIME_TO_START => {
                 tokio::time::sleep(Duration::from_millis(100)).await;
             }
-            Err(error) => return Err(lost(address, error)),
+            Err(error) => return Err(lost(origin, error)),
         }
     }
 }
 
-fn lost(address: SocketAddr, error: reqwest::Error) -> Failure {
+fn lost(origin: &str, error: reqwest::Error) -> Failure {
     let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |&error| error.source());
     let cause = causes.last().map(ToString::to_string).unwrap_or_default();
     Failure::new(format_args!(
-        "no answer from the server at {address}: {cause}\nIs `tapewell serve` running, with the same configuration?"
+        "no answer from the server at {origin}: {cause}\nIs `tapewell serve` running, with the same configuration?"
     ))
 }
 

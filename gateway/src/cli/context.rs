@@ -13,13 +13,14 @@ const SYSTEM_CONFIG: &str = "/etc/tapewell/tapewell.toml";
 /// The options that every command takes.
 pub struct Context {
     named_config: Option<PathBuf>,
+    server: Option<String>,
     pub json: bool,
 }
 
 impl Context {
-    pub(super) fn new(config: Option<PathBuf>, json: bool) -> Self {
+    pub(super) fn new(config: Option<PathBuf>, server: Option<String>, json: bool) -> Self {
         let from_variable = || env::var_os("TAPEWELL_CONFIG").filter(|name| !name.is_empty()).map(PathBuf::from);
-        Self { named_config: config.or_else(from_variable), json }
+        Self { named_config: config.or_else(from_variable), server: server.filter(|url| !url.is_empty()), json }
     }
 
     pub(super) fn named_config(&self) -> Option<&Path> {
@@ -38,7 +39,7 @@ impl Context {
 
     /// Reaches the running server.
     pub fn client(&self) -> Result<Client, Failure> {
-        Client::connect(&self.config()?)
+        Client::connect(&self.config()?, self.server.as_deref())
     }
 
     /// Prints `report` as JSON if that was asked for, and otherwise through `show`.

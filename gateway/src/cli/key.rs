@@ -35,7 +35,11 @@ enum Command {
     /// List every key but the root key, without secrets
     List,
     /// Refuse a key from now on, with the URLs that it presigned. The user's buckets stay
-    Revoke { access_key: String },
+    Revoke {
+        access_key: String,
+        #[command(flatten)]
+        confirm: output::Confirm,
+    },
 }
 
 impl Args {
@@ -48,7 +52,10 @@ impl Args {
                 context.report(&created, show_created)
             }
             Command::List => context.report(&client.get::<Vec<KeyRecord>>("/keys")?, |keys| show_list(keys)),
-            Command::Revoke { access_key } => {
+            Command::Revoke { access_key, confirm } => {
+                confirm.ask_if_attended(format_args!(
+                    "Clients that use {access_key}, and the URLs that it presigned, will stop working for good."
+                ))?;
                 let key: KeyRecord =
                     client.call(Method::DELETE, &format!("/keys/{}", encode(&access_key)), Vec::new())?;
                 context.report(&key, |key| output::line(format_args!("Revoked {} of {}.", key.access_key, key.user)))

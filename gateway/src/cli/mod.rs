@@ -99,6 +99,10 @@ struct Cli {
     #[arg(long, global = true, value_name = "FILE", help_heading = "Global options")]
     config: Option<PathBuf>,
 
+    /// The admin port of a server on another machine, such as https://archive.example.org:9001
+    #[arg(long, global = true, env = "TAPEWELL_SERVER", value_name = "URL", help_heading = "Global options")]
+    server: Option<String>,
+
     /// Report as JSON
     #[arg(long, global = true, help_heading = "Global options")]
     json: bool,
@@ -110,7 +114,7 @@ pub fn main() -> ExitCode {
     // Fails only if a provider is installed already.
     #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds with only a C compiler")]
     let _ = rustls::crypto::ring::default_provider().install_default();
-    let context = Context::new(cli.config, cli.json);
+    let context = Context::new(cli.config, cli.server, cli.json);
     match cli.command.run(&context).and_then(|()| output::finish()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => failure.report(),

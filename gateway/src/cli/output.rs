@@ -142,6 +142,11 @@ pub struct Confirm {
 }
 
 impl Confirm {
+    /// For a step that loses no data, which a script may therefore take without `--yes`.
+    pub fn ask_if_attended(&self, loss: impl Display) -> Result<(), Failure> {
+        if io::stdin().is_terminal() { self.ask(loss) } else { Ok(()) }
+    }
+
     /// `loss` is a sentence that says what would be lost.
     pub fn ask(&self, loss: impl Display) -> Result<(), Failure> {
         note(loss);

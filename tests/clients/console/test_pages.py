@@ -147,3 +147,24 @@ def test_a_page_that_cannot_be_refreshed_says_so(page):
     expect(page.get_by_role("alert")).to_contain_text("out of date")
     page.unroute(f"{URL}/api/**")
     expect(page.get_by_role("alert")).to_have_count(0)
+
+
+@pytest.mark.parametrize("admin", [True, False])
+def test_a_new_key_signs_in_only_with_admin_rights_and_until_revoked(page, chromium, admin):
+    follow(page, "Keys")
+    page.get_by_role("button", name="Create a key…").click()
+    page.get_by_label("User").fill("ann")
+    page.get_by_role("checkbox").set_checked(admin)
+    page.get_by_role("button", name="Create", exact=True).click()
+    expect(page.locator("dialog code")).to_have_count(2)
+    access_key, secret_key = page.locator("dialog code").all_text_contents()
+    page.get_by_role("button", name="I have copied it").click()
+    assert secret_key not in json.dumps(tapewell("audit"))
+
+    with chromium.new_page() as other:
+        sign_in(other, access_key, secret_key)
+        expect(other.locator("main")).to_contain_text("Overview" if admin else "no admin rights")
+        page.get_by_role("row", name=access_key).get_by_role("button").click()
+        page.get_by_role("button", name="Revoke", exact=True).click()
+        expect(page.get_by_role("row", name=access_key)).to_contain_text("Revoked")
+        expect(other.locator("h1")).to_have_text("Sign in")

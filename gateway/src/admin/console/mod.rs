@@ -26,6 +26,7 @@ const FILES: &[(&str, &str)] = files![
     "pages/audit.js",
     "pages/buckets.js",
     "pages/cartridge.js",
+    "pages/keys.js",
     "pages/library.js",
     "pages/object.js",
     "pages/overview.js",

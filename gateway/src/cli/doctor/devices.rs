@@ -3,17 +3,31 @@ use std::path::Path;
 
 use rustix::fs::{Access, access};
 
+use tapecore::scsi::{self, Attached};
+
 use super::{Finding, Verdict};
 use crate::config::Config;
 
 pub fn check(config: &Config) -> Vec<Finding> {
     let needed = config.libraries.iter().any(|library| library.as_virtual().is_none());
     let mut findings = check_nodes(Path::new("/sys"), Path::new("/dev"), needed);
+    findings.extend(check_serials(config, &scsi::discover()));
     for library in config.libraries.iter().filter(|library| library.as_virtual().is_some()) {
         let detail = format!("{} is virtual: files on a disk, not a second medium", library.name);
         findings.push(Verdict::Warning.of("library", detail));
     }
     findings
+}
+
+fn check_serials(config: &Config, attached: &[Attached]) -> Vec<Finding> {
+    let libraries = config.libraries.iter().filter_map(|library| library.as_scsi());
+    let serials =
+        libraries.flat_map(|library| library.drives.iter().map(|drive| &drive.serial).chain(&library.changer));
+    let missing = serials.filter(|serial| attached.iter().all(|device| device.identity.serial != **serial));
+    let finding = |serial| {
+        Verdict::Problem.of("devices", format!("nothing attached has the serial {serial}; see `tapewell devices`"))
+    };
+    missing.map(finding).collect()
 }
 
 /// Asks for permission without opening a node, which a running server holds exclusively.
@@ -52,6 +66,14 @@ fn check_nodes(sys: &Path, dev: &Path, needed: bool) -> Vec<Finding> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_configured_serial_that_is_not_attached_is_a_problem() {
+        let config =
+            Config::parse("[[library]]\nkind = 'scsi'\nchanger = 'C1'\ndrives = ['D1']", Path::new("/")).unwrap();
+        let [drive, changer] = check_serials(&config, &[]).try_into().unwrap();
+        assert!(drive.detail.contains("D1") && changer.detail.contains("C1"));
+    }
 
     #[test]
     fn only_tape_devices_are_checked_and_a_missing_one_is_named() {

@@ -5,6 +5,7 @@ mod disks;
 use serde::Serialize;
 
 use super::{Context, Failure, output};
+use crate::config::Config;
 
 /// Check this machine: device permissions, the clock, free space, and whether the cache disk can feed the drives
 ///
@@ -46,6 +47,7 @@ impl Args {
         let file = context.config_file().map(|file| format!("{} is valid", file.display()));
         let mut findings = vec![Verdict::Ok.of("configuration", file.unwrap_or_else(|| "the defaults".to_owned()))];
         findings.extend(devices::check(&config));
+        findings.extend(check_exposure(&config));
         findings.push(clock::check(&config));
         findings.extend(disks::check(&config));
         if !self.quick {
@@ -62,4 +64,16 @@ impl Args {
             problems => Err(Failure::new(format_args!("found {}", output::count(problems as u64, "problem")))),
         }
     }
+}
+
+fn check_exposure(config: &Config) -> impl Iterator<Item = Finding> {
+    let admin_has_tls = config.tls.as_ref().is_some_and(|tls| tls.admin);
+    let ports =
+        [(config.listen, config.tls.is_some(), "tls.certificate"), (config.admin_listen, admin_has_tls, "tls.admin")];
+    ports.into_iter().filter(|(address, has_tls, _)| !has_tls && !address.ip().is_loopback()).map(
+        |(address, _, key)| {
+            Verdict::Warning
+                .of("network", format!("other machines reach {address} without TLS; set {key}, or use a proxy"))
+        },
+    )
 }
