@@ -9,5 +9,5 @@ mod layout;
 pub mod model;
 mod mover;
 pub mod objects;
-pub mod s3;
+mod s3;
 mod seams;

@@ -52,6 +52,7 @@ async fn a_form_stores_its_file_exactly() {
         let file = data(1, size);
         let reply = post(&site, "/vault", body(&signed_fields(Timestamp::MAX), &file)).send().await;
         assert!(reply.status == 201 && reply.text().contains("<Key>in/a b.png</Key>"), "{}", reply.text());
+        assert!(reply.text().contains("<PostResponse><Location>http://"));
         site.flush_and_evict().await;
         let stored = site.raw("GET", "/vault/in/a%20b.png").send().await;
         assert!(stored.body == file);

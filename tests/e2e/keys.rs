@@ -1,5 +1,6 @@
 //! Keys work from the moment that they are made until the moment that they are revoked.
 
+use std::os::unix::fs::PermissionsExt;
 use std::process::Stdio;
 
 use tokio::io::AsyncWriteExt;
@@ -27,6 +28,10 @@ async fn a_key_works_at_once_survives_a_restart_and_ends_at_once() {
         assert!(text.contains(access_key) && !text.contains(secret_key), "{text}");
     }
     assert!(!site.log().contains(secret_key));
+    for file in std::fs::read_dir(site.data_dir()).unwrap().map(Result::unwrap) {
+        let is_private = file.metadata().unwrap().permissions().mode() & 0o077 == 0;
+        assert!(is_private || !file.file_name().to_string_lossy().starts_with("catalog"), "{file:?}");
+    }
 }
 
 #[tokio::test]

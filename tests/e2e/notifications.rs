@@ -115,4 +115,10 @@ async fn an_event_outlasts_a_refusing_receiver_and_a_crash() {
     site.start().await;
     assert_eq!(receiver.record("ObjectCreated:Put").await["s3"]["object"]["key"], "in/a");
     assert!(!site.log().contains("sesame"));
+
+    site.configure("");
+    site.restart().await;
+    site.put("vault", "in/b", b"hello").await;
+    let status = site.admin("GET", "/api/v1/status").send().await.json();
+    assert!(status["attention"].to_string().contains("the webhook hook"), "{status}");
 }

@@ -1,5 +1,7 @@
 //! Opening the database and bringing its schema up to date.
 
+use std::fs::File;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -67,6 +69,8 @@ impl Location {
         let mut options = match self {
             Self::Postgres(server) => return server.pool(connections).await,
             Self::Sqlite(path) => {
+                // It holds secret keys, and its journal takes the same mode. SQLite reports any failure that matters.
+                File::options().write(true).create_new(true).mode(0o600).open(path).ok();
                 let path = path.clone();
                 // The path is set apart from the URL so that no character in it can be read as syntax.
                 let mut options = ConnectOptions::new("sqlite:catalog");

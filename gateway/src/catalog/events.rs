@@ -61,6 +61,11 @@ pub(crate) async fn due(db: &Db, webhook: &str, now: Time, limit: usize) -> Resu
     db.all(sql, args![webhook, now, limit]).await
 }
 
+/// The webhook of the oldest event, and how often that has been tried.
+pub(crate) async fn oldest(db: &Db) -> Result<Option<(String, u32)>, CatalogError> {
+    db.first("SELECT webhook, attempts FROM events ORDER BY id LIMIT 1", args![]).await
+}
+
 pub(crate) async fn postpone(tx: &Tx, id: Id, attempts: u32, until: Time) -> Result<(), CatalogError> {
     tx.execute("UPDATE events SET attempts = $2, due = $3 WHERE id = $1", args![id, attempts, until]).await.map(drop)
 }

@@ -9,8 +9,24 @@ use super::Store;
 use crate::catalog::events::{self, Pending};
 use crate::catalog::{CatalogError, Tx};
 use crate::model::{Id, Origin, Time};
+use crate::mover::Attention;
+
+/// Enough for a receiver to restart.
+const ATTEMPTS_BEFORE_ATTENTION: u32 = 6;
 
 impl Store {
+    pub(super) async fn stuck_events(&self) -> Result<Option<Attention>, CatalogError> {
+        Ok(match events::oldest(self.catalog.read()).await? {
+            Some((name, _)) if !self.has_webhook(&name) => Some(Attention::warning(format!(
+                "Notifications are waiting for the webhook {name}, which the configuration lacks. Add it and restart."
+            ))),
+            Some((name, ATTEMPTS_BEFORE_ATTENTION..)) => Some(Attention::warning(format!(
+                "The webhook {name} is not accepting notifications, so they are piling up. The log has the cause."
+            ))),
+            _ => None,
+        })
+    }
+
     pub(crate) fn has_webhook(&self, name: &str) -> bool {
         self.webhooks.iter().any(|webhook| webhook == name)
     }

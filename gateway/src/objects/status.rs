@@ -96,6 +96,7 @@ impl Store {
         let nodes = self.nodes(&mut attention).await?;
         let remotes = self.remote_reports().await?;
         attention.extend(self.replication_troubles(&remotes).await?);
+        attention.extend(self.stuck_events().await?);
         attention.sort();
         Ok(Status {
             site: self.catalog.site(),

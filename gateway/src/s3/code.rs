@@ -70,7 +70,6 @@ codes! {
     MetadataTooLarge BAD_REQUEST "The metadata is larger than is allowed.",
     MethodNotAllowed METHOD_NOT_ALLOWED "The method is not allowed on this resource.",
     MissingContentLength LENGTH_REQUIRED "The request needs a Content-Length header.",
-    MissingRequestBodyError BAD_REQUEST "The request's body is empty.",
     NoSuchBucket NOT_FOUND "The bucket does not exist.",
     NoSuchBucketPolicy NOT_FOUND "The bucket has no policy.",
     NoSuchCORSConfiguration NOT_FOUND "The bucket has no CORS configuration.",

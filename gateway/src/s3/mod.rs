@@ -21,7 +21,7 @@ pub mod uri;
 pub mod webhooks;
 pub mod xml;
 
-pub use self::auth::{Authenticator, Identity, SignError, is_access_key, sign};
+pub use self::auth::{Authenticator, Identity, is_access_key, sign};
 pub use self::code::Code;
 pub use self::error::{S3Error, S3Result};
 pub use self::operation::Operation;

@@ -57,23 +57,28 @@ impl Target {
 }
 
 /// Every parameter must belong to the operation, so that `PUT /bucket/key?new-feature` cannot overwrite the object.
+/// A read may also have others that cannot be subresources, such as the `?v=2` that a web page adds.
 pub fn route(method: &Method, target: &Target, query: &Query, headers: &HeaderMap) -> S3Result<Operation> {
     if headers.contains_key("x-amz-write-offset-bytes") {
         return Err(Code::NotImplemented.because("Tapewell cannot append to an object."));
     }
     let (level, copies) = (target.level(), headers.contains_key("x-amz-copy-source"));
-    let parameters = || query.iter().map(|(name, _)| name).filter(|name| !is_neutral(name));
+    let is_label = |name: &str, value: &str| {
+        method.is_safe() && !value.is_empty() && SHAPES.iter().all(|shape| !shape.required.contains(&name))
+    };
+    let selecting = query.iter().filter(|(name, value)| !is_neutral(name) && !is_label(name, value));
+    let parameters: Vec<_> = selecting.map(|(name, _)| name).collect();
     let fits = |shape: &&Shape| {
         shape.method == method
             && shape.level == level
             && copies == matches!(shape.operation, Operation::CopyObject | Operation::UploadPartCopy)
             && shape.required.iter().all(|name| query.has(name))
-            && parameters().all(|name| shape.required.contains(&name) || shape.optional.contains(&name))
+            && parameters.iter().all(|name| shape.required.contains(name) || shape.optional.contains(name))
     };
     if let Some(shape) = SHAPES.iter().find(fits) {
         return Ok(shape.operation);
     }
-    let parameters = parameters().map(uri::encode).collect::<Vec<_>>().join("&");
+    let parameters = parameters.into_iter().map(uri::encode).collect::<Vec<_>>().join("&");
     Err(match (parameters.is_empty(), copies) {
         (true, false) => Code::MethodNotAllowed.into(),
         (_, true) => Code::NotImplemented.because("Tapewell does not implement this request with x-amz-copy-source."),
@@ -135,6 +140,12 @@ mod tests {
     }
 
     #[test]
+    fn a_read_may_carry_labels_of_its_own() {
+        assert_eq!(routed("GET /b/k?v=2&partNumber=1", None), Ok(Operation::GetObject));
+        assert_eq!(routed("GET /b?bucket=b&key=k", None), Ok(Operation::ListObjects));
+    }
+
+    #[test]
     fn the_unknown_is_never_taken_for_a_plain_request() {
         for line in [
             "PUT /b/k?renameObject",
@@ -142,6 +153,9 @@ mod tests {
             "PUT /b/k?uploadId=1",
             "PUT /b/k?versionId=1",
             "PUT /b/k?acl&tagging",
+            "PUT /b/k?v=2",
+            "DELETE /b/k?v=2",
+            "GET /b?uploadId=1",
             "PUT /b?website",
             "GET /b/k?torrent",
             "GET /b?analytics&id=1",

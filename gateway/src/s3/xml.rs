@@ -27,8 +27,14 @@ pub fn response(root: &str, value: &impl Serialize) -> S3Result<Response> {
 
 /// `value` as the element `root` in S3's namespace, without an XML declaration.
 pub fn element(root: &str, value: &impl Serialize) -> S3Result<String> {
-    let mut text = quick_xml::se::to_string_with_root(root, value).map_err(S3Error::internal)?;
+    let mut text = plain_element(root, value)?;
     text.insert_str("<".len() + root.len(), NAMESPACE);
+    Ok(text)
+}
+
+/// Like [`element`], in no namespace.
+pub fn plain_element(root: &str, value: &impl Serialize) -> S3Result<String> {
+    let text = quick_xml::se::to_string_with_root(root, value).map_err(S3Error::internal)?;
     Ok(if text.contains(needs_reference) { escape_controls(&text) } else { text })
 }
 

@@ -136,7 +136,11 @@ pub fn parse_time(text: &str) -> Option<Time> {
 }
 
 pub fn request_time(headers: &HeaderMap) -> S3Result<Time> {
-    let as_http_date = |text| rfc2822::DateTimeParser::new().parse_timestamp(text).ok().map(Time::from);
+    // The day of the week says nothing, so it need not be right.
+    let as_http_date = |text: &str| {
+        let dated = text.split_once(", ").map_or(text, |(_, dated)| dated);
+        rfc2822::DateTimeParser::new().parse_timestamp(dated).ok().map(Time::from)
+    };
     let text = header(headers, "x-amz-date").or(header(headers, "date"));
     let time = text.and_then(|text| parse_time(text).or_else(|| as_http_date(text)));
     let time = time.filter(|time| *time >= Time::from(Timestamp::UNIX_EPOCH));

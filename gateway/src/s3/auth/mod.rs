@@ -17,7 +17,7 @@ pub(super) use self::chunks::ChunkVerifier;
 use self::claim::Claim;
 use self::keys::Keyring;
 pub use self::keys::{Identity, is_access_key};
-pub use self::sign::{SignError, sign};
+pub use self::sign::sign;
 use super::request::header;
 use super::{Code, Query, S3Result};
 use crate::catalog::CatalogError;

@@ -56,6 +56,14 @@ async fn any_change_after_signing_is_refused() {
     }
 }
 
+#[test]
+fn the_time_may_be_an_http_date_with_any_day_of_the_week() {
+    for text in ["20300707T215304Z", "Sun, 07 Jul 2030 21:53:04 GMT", "Tue, 07 Jul 2030 21:53:04 +0000"] {
+        let headers = [(http::header::DATE, text.parse().unwrap())].into_iter().collect();
+        assert_eq!(claim::request_time(&headers).unwrap().to_string(), "2030-07-07T21:53:04.000Z");
+    }
+}
+
 #[tokio::test]
 async fn clocks_may_differ_by_fifteen_minutes() {
     let parts = request("/", "/", b"", "ACCESS", "secret");

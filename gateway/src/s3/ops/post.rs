@@ -8,7 +8,7 @@ use super::call::Call;
 use super::put;
 use super::reply::quoted;
 use crate::s3::form::Form;
-use crate::s3::{Code, Payload, Response, S3Result};
+use crate::s3::{Code, Payload, Response, S3Result, xml};
 
 #[derive(Serialize)]
 #[serde(rename_all = "PascalCase")]
@@ -35,7 +35,9 @@ pub(super) async fn object(call: &Call<'_>, payload: Payload) -> S3Result<Respon
         Some("200") => reply.empty(),
         Some("201") => {
             let posted = Posted { location: &location, bucket, key, etag: &etag };
-            reply.status(StatusCode::CREATED).xml("PostResponse", &posted)
+            // AWS gives this one no namespace, and the pages that read it expect none.
+            let document = xml::document(&xml::plain_element("PostResponse", &posted)?);
+            reply.status(StatusCode::CREATED).header("content-type", "application/xml").body(document.into_body())
         }
         _ => reply.status(StatusCode::NO_CONTENT).empty(),
     }

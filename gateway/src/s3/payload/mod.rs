@@ -16,6 +16,7 @@ use bytes::{Bytes, BytesMut};
 use http::HeaderMap;
 use http_body_util::BodyExt;
 use serde::de::DeserializeOwned;
+use tokio::sync::Semaphore;
 
 use self::chunked::Decoder;
 use self::declared::Declared;
@@ -24,6 +25,11 @@ use super::auth::ChunkVerifier;
 use super::server::TooSlow;
 use super::{Code, Operation, S3Error, S3Result, xml};
 use crate::model::{Checksum, ChecksumAlgorithm};
+
+/// A body that is read whole may be this long unconditionally.
+const SMALL_BODY_BYTES: usize = 64 << 10;
+/// Bytes for all the larger ones together.
+static WHOLE_BODY_BUDGET: Semaphore = Semaphore::const_new(64 << 20);
 
 pub struct Payload {
     body: Body,
@@ -158,17 +164,24 @@ impl Payload {
     }
 
     /// The whole body, verified.
-    pub async fn read_all(mut self, limit: usize) -> S3Result<Bytes> {
+    pub async fn read_all(self, limit: usize) -> S3Result<Bytes> {
+        self.read_within(limit, &WHOLE_BODY_BUDGET).await
+    }
+
+    async fn read_within(mut self, limit: usize, budget: &Semaphore) -> S3Result<Bytes> {
         let too_large = || Code::MaxMessageLengthExceeded.because(format!("The body is over {limit} bytes."));
         if self.length().is_some_and(|length| length > limit as u64) {
             return Err(too_large());
         }
-        let mut whole = BytesMut::new();
+        let busy = |_| Code::SlowDown.because("Too many large documents are on their way in.");
+        let (mut whole, mut share) = (BytesMut::new(), budget.try_acquire_many(0).map_err(busy)?);
         while let Some(data) = self.next().await? {
             if whole.len() + data.len() > limit {
                 return Err(too_large());
             }
             whole.extend_from_slice(&data);
+            let more = whole.len().saturating_sub(SMALL_BODY_BYTES + share.num_permits());
+            share.merge(budget.try_acquire_many(more as u32).map_err(busy)?);
         }
         self.finish().await?;
         Ok(whole.freeze())

@@ -65,3 +65,16 @@ async fn an_endless_size_line_is_refused() {
     let error = read(vec![b'0'; 5000], 5, 100).await.unwrap_err();
     assert!(error.message.contains("too long"), "{error}");
 }
+
+#[tokio::test]
+async fn large_documents_share_a_budget_and_small_ones_need_none() {
+    let read = async |length: usize, budget: &Semaphore| {
+        let payload = Payload::new(Operation::DeleteObjects, &mut HeaderMap::new(), None, vec![0; length].into());
+        payload.unwrap().read_within(xml::MAX_BYTES, budget).await.err().map(|error| error.code)
+    };
+    let budget = Semaphore::new(10);
+    assert_eq!(read(SMALL_BODY_BYTES + 11, &budget).await, Some(Code::SlowDown));
+    assert_eq!(read(SMALL_BODY_BYTES + 10, &budget).await, None);
+    let _all = budget.try_acquire_many(10).unwrap();
+    assert_eq!(read(SMALL_BODY_BYTES, &budget).await, None);
+}

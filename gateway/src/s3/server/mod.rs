@@ -28,6 +28,7 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tower::ServiceExt;
+use tower::util::Either;
 
 use self::body::RequestBody;
 pub(super) use self::body::TooSlow;
@@ -41,12 +42,15 @@ use crate::config::{S3Config, TlsConfig};
 
 const MAX_HEADER_BYTES: usize = 64 << 10;
 const MAX_HEADERS: usize = 256;
+/// Connections over the limit that are being told so. Any more are closed without a word.
+const MAX_REFUSALS: usize = 512;
+const TIME_TO_REFUSE: Duration = Duration::from_secs(10);
 /// Gives other work the chance to free descriptors or memory.
 const PAUSE_AFTER_ACCEPT_ERROR: Duration = Duration::from_millis(100);
 
 #[derive(Debug, Clone, Copy)]
 pub struct Limits {
-    /// Further clients wait in the listen queue.
+    /// Further clients are told to slow down.
     pub connections: usize,
     /// The wait for a whole request head, and for each further KiB of a body.
     pub idle: Duration,
@@ -120,15 +124,20 @@ pub async fn serve(
     limits: Limits,
     shutdown: CancellationToken,
 ) {
-    let places = Arc::new(Semaphore::new(limits.connections));
+    let (places, refusals) = (Arc::new(Semaphore::new(limits.connections)), Arc::new(Semaphore::new(MAX_REFUSALS)));
     let mut connections = JoinSet::new();
-    let accept = || async { (places.clone().acquire_owned().await, listener.accept().await) };
-    while let Some((place, accepted)) = shutdown.run_until_cancelled(accept()).await {
+    while let Some(accepted) = shutdown.run_until_cancelled(listener.accept()).await {
         while connections.try_join_next().is_some() {}
         match accepted {
             Ok((stream, address)) => {
-                let connection =
-                    open(stream, address, handler.clone(), security.clone(), limits, shutdown.child_token());
+                let (place, handler, limits) = if let Ok(place) = places.clone().try_acquire_owned() {
+                    (place, Either::Left(handler.clone()), limits)
+                } else if let Ok(place) = refusals.clone().try_acquire_owned() {
+                    (place, Either::Right(tower::service_fn(too_busy)), Limits { idle: TIME_TO_REFUSE, ..limits })
+                } else {
+                    continue;
+                };
+                let connection = open(stream, address, handler, security.clone(), limits, shutdown.child_token());
                 connections.spawn(async move {
                     if let Err(error) = connection.await {
                         tracing::debug!(%address, ?error, "connection failed");
@@ -186,6 +195,11 @@ async fn in_time<T>(
     shutdown: &CancellationToken,
 ) -> io::Result<T> {
     shutdown.run_until_cancelled(tokio::time::timeout(limits.idle, step)).await.ok_or(io::ErrorKind::Interrupted)??
+}
+
+async fn too_busy(_: Request<Body>) -> Result<Response<Body>, Infallible> {
+    let error = Code::SlowDown.because("The server has as many connections as it allows.");
+    Ok(error.with_header("connection", "close").into_response(RequestId::next()))
 }
 
 async fn ask_for_tls(_: Request<Body>) -> Result<Response<Body>, Infallible> {

@@ -67,15 +67,25 @@ async fn continue_is_sent_for_an_empty_body_and_not_for_a_refused_one() {
 }
 
 #[tokio::test]
+async fn a_connection_over_the_limit_is_told_to_slow_down() {
+    let server = Server::start(Limits { connections: 1, ..Limits::default() }).await;
+    let _occupant = server.send("").await;
+    let response = until_closed(server.send(ECHO).await).await;
+    assert!(response.starts_with("HTTP/1.1 503") && response.contains("SlowDown"), "{response}");
+}
+
+#[tokio::test]
 async fn idle_slow_and_stalled_clients_lose_their_place() {
     let brief = Duration::from_millis(300);
-    let server = Server::start(Limits { connections: 1, idle: brief, stalled: brief, ..Limits::default() }).await;
-    for text in ["PUT /echo HTT", "PUT /echo HTTP/1.1\r\ncontent-length: 9\r\n\r\nhi", "GET /endless HTTP/1.1\r\n\r\n"]
-    {
-        let (_occupant, occupied) = (server.send(text).await, std::time::Instant::now());
-        assert!(until_closed(server.send(ECHO).await).await.ends_with("hi"), "{text}");
-        assert!(occupied.elapsed() >= brief / 2, "the second connection did not wait");
-    }
+    let scenario = async |text| {
+        let server = Server::start(Limits { connections: 1, idle: brief, stalled: brief, ..Limits::default() }).await;
+        let _occupant = server.send(text).await;
+        while !until_closed(server.send(ECHO).await).await.ends_with("hi") {
+            tokio::time::sleep(brief).await;
+        }
+    };
+    let texts = ["PUT /echo HTT", "PUT /echo HTTP/1.1\r\ncontent-length: 9\r\n\r\nhi", "GET /endless HTTP/1.1\r\n\r\n"];
+    tokio::time::timeout(DEADLINE, futures_util::future::join_all(texts.map(scenario))).await.unwrap();
 }
 
 #[tokio::test]
