@@ -23,6 +23,7 @@ impl MigratorTrait for Migrator {
             "m0002_names",
             "m0010_access",
             "m0020_found",
+            "m0050_upkeep",
             "m0060_mounted_volumes",
             "m0070_nodes",
             "m0071_replication",

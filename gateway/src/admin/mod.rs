@@ -16,6 +16,7 @@ mod monitoring;
 pub mod replication;
 mod restore;
 pub mod throughput;
+mod upkeep;
 
 use std::sync::Arc;
 
@@ -31,6 +32,7 @@ pub use self::error::{ApiError, ApiResult, ErrorBody};
 use self::jobs::Jobs;
 pub use self::jobs::{Job, JobState, Started};
 pub use self::restore::RestoreRequest;
+pub use self::upkeep::{Assignment, EjectRequest, VerifyRequest};
 use crate::config::Config;
 use crate::objects::Store;
 use crate::s3::Authenticator;
@@ -71,6 +73,14 @@ fn api() -> Router<Arc<Shared>> {
         .route("/drive/enable", post(drives::enable))
         .route("/replication/sync", post(replication::sync))
         .route("/replication/abandon", post(replication::abandon))
+        .route("/cartridges/assign", post(upkeep::assign))
+        .route("/cartridges/import", post(upkeep::import))
+        .route("/cartridges/{barcode}/eject", post(upkeep::eject))
+        .route("/policies", get(upkeep::policies))
+        .route("/policy", get(upkeep::policy).post(upkeep::set_policy))
+        .route("/verify", post(upkeep::verify))
+        .route("/damaged", get(upkeep::damaged))
+        .route("/repack", post(upkeep::repack))
         .route("/jobs", get(jobs::list))
         .route("/jobs/{id}", get(jobs::show))
         .route("/audit", get(audit::list))

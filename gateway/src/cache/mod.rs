@@ -60,6 +60,7 @@ struct Inner {
     used: Mutex<HashSet<Id>>,
     pressure: Notify,
     migration_blocked: AtomicBool,
+    refusal: Mutex<Option<(tokio::time::Instant, CacheError)>>,
 }
 
 impl Cache {
@@ -86,6 +87,7 @@ impl Cache {
             used: Mutex::default(),
             pressure: Notify::new(),
             migration_blocked: AtomicBool::new(false),
+            refusal: Mutex::default(),
         })))
     }
 

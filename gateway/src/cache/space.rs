@@ -16,6 +16,7 @@ use crate::seams::rest;
 /// Well inside the 60 seconds that clients wait for an answer.
 const WAIT_FOR_MIGRATION: Duration = Duration::from_secs(20);
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
+const REFUSAL_REPORTED: Duration = Duration::from_mins(15);
 /// Others may take the room that an eviction made, but not for ever.
 const EVICTION_ROUNDS: usize = 16;
 
@@ -42,9 +43,19 @@ impl Shares {
         self.capacity / 10
     }
 
-    /// What is neither waiting for tape nor promised to a restore.
+    pub(crate) fn pins(self) -> u64 {
+        self.capacity / 2
+    }
+
+    /// What is read from tape for other cartridges before any of it is written. Two rounds may be under way.
+    pub(crate) fn recopy_round(self) -> u64 {
+        self.capacity / 4
+    }
+
+    /// What is neither waiting for tape, nor pinned, nor promised to a restore or a recopy.
     pub(crate) fn uncommitted(self, totals: &Totals) -> u64 {
-        self.capacity.saturating_sub(totals.of(Counter::StagedBytes) + totals.of(Counter::HeldBytes))
+        let committed = [Counter::StagedBytes, Counter::HeldBytes, Counter::RecopyHeldBytes, Counter::PinnedBytes];
+        self.capacity.saturating_sub(committed.into_iter().map(|counter| totals.of(counter)).sum())
     }
 
     pub(crate) fn admits_restore(self, totals: &Totals, size: u64) -> bool {
@@ -117,6 +128,23 @@ impl Cache {
 
     /// Finds room for new data, waiting a while for migration if that is the only way.
     pub(super) async fn staging_slot(&self, length: u64) -> Result<Slot, CacheError> {
+        let found = self.await_staging_slot(length).await;
+        match &found {
+            Ok(_) => *self.0.refusal.lock() = None,
+            Err(error @ (CacheError::Full | CacheError::DiskFull)) => {
+                *self.0.refusal.lock() = Some((Instant::now(), error.clone()));
+            }
+            Err(_) => {}
+        }
+        found
+    }
+
+    /// Why the last write found no room, if it did not and that was lately.
+    pub(crate) fn recent_refusal(&self) -> Option<CacheError> {
+        self.0.refusal.lock().clone().filter(|(at, _)| at.elapsed() < REFUSAL_REPORTED).map(|(_, error)| error)
+    }
+
+    async fn await_staging_slot(&self, length: u64) -> Result<Slot, CacheError> {
         let capacity = self.0.shares.capacity;
         if length > capacity {
             return Err(CacheError::TooLarge { size: length, capacity });
@@ -140,7 +168,8 @@ impl Cache {
 
     /// Makes all that waits for tape due now. Whether anything does.
     pub(super) async fn force_migration(&self) -> Result<bool, CatalogError> {
-        let waiting = counters::totals(self.0.catalog.read()).await?.of(Counter::UnarchivedBlobs) > 0;
+        let totals = counters::totals(self.0.catalog.read()).await?;
+        let waiting = totals.of(Counter::UnarchivedBlobs) > 0 || totals.of(Counter::RecopyHeldBytes) > 0;
         if waiting {
             self.0.catalog.write(|tx| async move { tape_queue::mark_flush(&tx).await }).await?;
             self.0.pressure.notify_one();

@@ -10,7 +10,7 @@ use super::lanes::Lane;
 use super::row::{args, id_list};
 use super::tape_extents::{self, TapeExtent};
 use super::versions::{COLUMNS, Entry};
-use super::{CatalogError, Db, Tx, blobs};
+use super::{CatalogError, Db, Tx, blobs, damage, recopies};
 use crate::model::{CartridgeState, Id, Piece, Time};
 
 /// A blob that only tape has.
@@ -66,6 +66,7 @@ pub(crate) async fn retain(tx: &Tx, blob: Id, references: u64) -> Result<(), Cat
 
 /// Records a whole copy of a blob that the catalogue had only in part, or was still to write.
 pub(crate) async fn complete_copy(tx: &Tx, blob: Id, copy: u8, extents: Vec<TapeExtent>) -> Result<(), CatalogError> {
+    recopies::cancel(tx, blob, copy).await?;
     let sql = "DELETE FROM tape_extents WHERE blob_id = $1 AND copy = $2 RETURNING barcode, length";
     let mut removed = BTreeMap::new();
     for (barcode, length) in tx.all::<(String, i64)>(sql, args![blob, copy]).await? {
@@ -76,7 +77,7 @@ pub(crate) async fn complete_copy(tx: &Tx, blob: Id, copy: u8, extents: Vec<Tape
     if tx.execute("DELETE FROM tape_queue WHERE blob_id = $1 AND copy = $2", args![blob, copy]).await? > 0 {
         blobs::mark_archived(tx, &[blob]).await?;
     }
-    Ok(())
+    damage::forget_copy(tx, blob, copy).await
 }
 
 /// Sees to it that the bucket's deletions go to the lanes of these cartridges, which hold objects of it.
@@ -150,6 +151,7 @@ pub(crate) async fn describe_cartridge(tx: &Tx, cartridge: &Description) -> Resu
 
 /// For a cartridge that no longer holds the volume that the catalogue knew.
 pub(crate) async fn forget_contents(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
+    super::repacks::forget(tx, barcode).await?;
     tx.execute("DELETE FROM tape_extents WHERE barcode = $1", args![barcode]).await?;
     tx.execute("UPDATE cartridges SET live_bytes = 0 WHERE barcode = $1", args![barcode]).await.map(drop)
 }

@@ -2,8 +2,10 @@
 
 use super::counters::Counter;
 use super::row::{args, id_list};
-use super::{CatalogError, Db, Tx, cache_extents, cache_files, events, stubs, tape_extents, tape_queue};
-use crate::model::{EventKind, Id, Piece, Time};
+use super::{
+    CatalogError, Db, Tx, cache_extents, cache_files, damage, events, pins, recopies, stubs, tape_extents, tape_queue,
+};
+use crate::model::{Chunk, EventKind, Id, Piece, Time};
 
 /// Creates a blob that only the cache has, with one reference, which is the caller's.
 pub(crate) async fn create(tx: &Tx, size: u64) -> Result<Id, CatalogError> {
@@ -49,9 +51,7 @@ pub(crate) async fn release(tx: &Tx, blob: Id) -> Result<(), CatalogError> {
     let (references, size, archived): (u64, u64, bool) = tx.one(sql, args![blob, Time::now()]).await?;
     if references == 0 {
         tx.count_down(Counter::StoredBytes, size);
-        if !archived {
-            tape_queue::cancel(tx, blob, size).await?;
-        }
+        tape_queue::cancel(tx, blob, (!archived).then_some(size)).await?;
     }
     Ok(())
 }
@@ -60,7 +60,7 @@ pub(crate) async fn release(tx: &Tx, blob: Id) -> Result<(), CatalogError> {
 pub(super) async fn mark_archived(tx: &Tx, blobs: &[Id]) -> Result<(), CatalogError> {
     let sql = format!(
         "UPDATE blobs SET archived = TRUE WHERE id IN ({}) AND NOT archived
-         AND NOT EXISTS (SELECT 1 FROM tape_queue WHERE blob_id = blobs.id) RETURNING id, size",
+         AND NOT EXISTS (SELECT 1 FROM tape_queue WHERE blob_id = blobs.id AND NOT recopy) RETURNING id, size",
         id_list(blobs)
     );
     let (archived, sizes): (Vec<Id>, Vec<u64>) = tx.all::<(Id, u64)>(&sql, args![]).await?.into_iter().unzip();
@@ -97,6 +97,9 @@ pub(crate) async fn purge(tx: &Tx, blobs: &[Id]) -> Result<(), CatalogError> {
         purged.iter().filter(|(.., archived)| !archived).map(|(_, size, _)| size).sum(),
     );
     tx.execute(&format!("DELETE FROM pieces WHERE blob_id IN ({})", id_list(&blobs)), args![]).await?;
+    recopies::remove_blobs(tx, &blobs).await?;
+    damage::remove_blobs(tx, &blobs).await?;
+    pins::remove(tx, &blobs).await?;
     cache_extents::remove_blobs(tx, &blobs).await?;
     stubs::remove_blobs(tx, &blobs).await?;
     tape_extents::remove_blobs(tx, &blobs).await
@@ -117,6 +120,12 @@ pub(crate) async fn pieces(db: &Db, blob: Id, offset: u64, limit: usize) -> Resu
                ORDER BY end_offset LIMIT $3";
     let rows = db.all(sql, args![blob, offset, limit]).await?;
     rows.into_iter().map(|(end, length, chunk_bytes, sums)| piece(end, length, chunk_bytes, sums)).collect()
+}
+
+/// The first chunks that hold any of `range`. There are none if it is empty, or if the blob is gone.
+pub(crate) async fn next_chunks(db: &Db, blob: Id, range: std::ops::Range<u64>) -> Result<Vec<Chunk>, CatalogError> {
+    let piece = if range.is_empty() { None } else { pieces(db, blob, range.start, 1).await?.pop() };
+    Ok(piece.iter().flat_map(|piece| piece.chunks(range.clone())).take(4096).collect())
 }
 
 /// Every piece of each blob, in order.

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::row::{args, id_list};
-use super::{CatalogError, Db, Tx, blobs, cache_files};
+use super::{CatalogError, Db, Tx, blobs, cache_files, damage, recopies};
 use crate::model::{Id, Piece};
 
 /// A run of a blob's bytes in a cache file.
@@ -20,9 +20,16 @@ impl Extent {
     }
 }
 
-/// The only place that decides whether cached data may go: tape has every copy, and no restore holds it.
+/// The only place that decides whether cached data may go: tape has every copy, no restore holds it, no policy pins it,
+/// it is not on its way to another cartridge, and it is not the last good copy.
 const EVICTABLE: &str = "(EXISTS (SELECT 1 FROM blobs WHERE id = cache_extents.blob_id AND archived)
-                         AND NOT EXISTS (SELECT 1 FROM restores WHERE blob_id = cache_extents.blob_id AND held))";
+    AND NOT EXISTS (SELECT 1 FROM restores WHERE blob_id = cache_extents.blob_id AND held)
+    AND NOT EXISTS (SELECT 1 FROM pins p WHERE p.blob_id = cache_extents.blob_id AND p.state <> 'over')
+    AND NOT EXISTS (SELECT 1 FROM recopies r WHERE r.blob_id = cache_extents.blob_id AND r.done_bytes < r.until_bytes
+        AND r.done_bytes < cache_extents.end_offset AND r.until_bytes > cache_extents.end_offset - cache_extents.length)
+    AND NOT EXISTS (SELECT 1 FROM losses l WHERE l.blob_id = cache_extents.blob_id
+        AND l.end_offset - l.length < cache_extents.end_offset
+        AND l.end_offset > cache_extents.end_offset - cache_extents.length))";
 
 /// Records the data of a blob that is being created.
 pub(crate) async fn add(tx: &Tx, blob: Id, extent: &Extent) -> Result<(), CatalogError> {
@@ -44,6 +51,11 @@ pub(crate) async fn add_recalled(tx: &Tx, blob: Id, extent: &Extent) -> Result<(
     for range in missing(tx, blob, extent.range.clone(), usize::MAX).await? {
         let file_offset = extent.file_offset + (range.start - extent.range.start);
         add(tx, blob, &Extent { range, file: extent.file, file_offset }).await?;
+    }
+    if damage::is_lost(tx, blob).await? {
+        // It may have been read after all.
+        damage::assess(tx, blob).await?;
+        recopies::reconsider(tx, blob).await?;
     }
     Ok(())
 }
@@ -150,11 +162,20 @@ pub(crate) async fn evict(tx: &Tx, victims: &Victims) -> Result<Vec<(Id, u64)>, 
 
 /// Forgets an extent that could not be read, if tape can replace it. Whether it did.
 pub(crate) async fn discard(tx: &Tx, blob: Id, extent: &Extent) -> Result<bool, CatalogError> {
-    if blobs::is_archived(tx, blob).await? != Some(true) {
+    let is_archived = blobs::is_archived(tx, blob).await? == Some(true);
+    if !is_archived && !damage::not_on_tape(tx, blob, extent.range.clone()).await?.is_empty() {
         return Ok(false);
     }
     remove(tx, &format!("blob_id = {blob} AND end_offset = {} AND file_id = {}", extent.range.end, extent.file))
         .await?;
+    if damage::has_losses(tx, blob).await? {
+        damage::assess(tx, blob).await?;
+    }
+    if !is_archived {
+        // The copies that are still to be written need it.
+        recopies::fetch(tx, blob, recopies::Reason::Repair).await?;
+    }
+    recopies::reconsider(tx, blob).await?;
     Ok(true)
 }
 

@@ -2,10 +2,10 @@
 
 use uuid::Uuid;
 
+use super::lanes::{self, Lane};
 use super::row::{args, row, stored_as_text};
-use super::tape_queue::Lane;
 use super::{CatalogError, Db, Tx};
-use crate::model::{CartridgeState, Time};
+use crate::model::{CartridgeState, DEFAULT_POOL, Id, Time};
 
 stored_as_text!(CartridgeState);
 
@@ -26,11 +26,36 @@ row! {
         pub(crate) used_bytes: u64,
         pub(crate) live_bytes: u64,
         pub(crate) written_at: Option<Time>,
+        pub(crate) present: bool,
+        /// An id from the moment of its format, if that is known.
+        pub(crate) begun: Option<Id>,
+        pub(crate) verified_at: Option<Time>,
+        assigned_pool: Option<String>,
+        pub(crate) location: Option<String>,
+    }
+}
+
+impl Cartridge {
+    pub(crate) fn lane(&self) -> Option<Lane> {
+        Some(Lane { pool: self.pool.clone()?, copy: self.copy? })
+    }
+
+    /// The pool that it is in, or is kept for.
+    pub(crate) fn pool_name(&self) -> &str {
+        let in_use = self.pool.as_deref().filter(|_| self.state != CartridgeState::Emptied);
+        in_use.or(self.assigned_pool.as_deref()).map_or(DEFAULT_POOL, lanes::pool_name)
+    }
+
+    /// Whether it has a volume that this site wrote and still relies on.
+    pub(crate) fn holds_our_data(&self) -> bool {
+        use CartridgeState::{Full, Open, Suspect};
+        matches!(self.state, Open | Full | Suspect) && self.lane().is_some() && self.volume.is_some()
     }
 }
 
 const SELECT: &str = "SELECT barcode, library, state, note, volume_uuid, pool, copy, generation,
-                             capacity_bytes, used_bytes, live_bytes, written_at FROM cartridges";
+                             capacity_bytes, used_bytes, live_bytes, written_at,
+                             present, begun, verified_at, assigned_pool, location FROM cartridges";
 
 pub(crate) async fn all(db: &Db) -> Result<Vec<Cartridge>, CatalogError> {
     db.all(&format!("{SELECT} ORDER BY barcode"), args![]).await
@@ -43,6 +68,21 @@ pub(crate) async fn get(db: &Db, barcode: &str) -> Result<Option<Cartridge>, Cat
 /// Present cartridges in one state, by barcode.
 pub(crate) async fn present_in(db: &Db, state: CartridgeState, limit: usize) -> Result<Vec<Cartridge>, CatalogError> {
     db.all(&format!("{SELECT} WHERE state = $1 AND present ORDER BY barcode LIMIT $2"), args![state, limit]).await
+}
+
+/// Present blank cartridges that a pool may take, by barcode.
+pub(crate) async fn blanks(db: &Db, pool: &str, limit: usize) -> Result<Vec<Cartridge>, CatalogError> {
+    let sql =
+        format!("{SELECT} WHERE state = $1 AND present AND COALESCE(assigned_pool, $2) = $3 ORDER BY barcode LIMIT $4");
+    db.all(&sql, args![CartridgeState::Blank, DEFAULT_POOL, pool, limit]).await
+}
+
+pub(crate) async fn assign(tx: &Tx, barcode: &str, pool: Option<&str>) -> Result<(), CatalogError> {
+    tx.execute("UPDATE cartridges SET assigned_pool = $2 WHERE barcode = $1", args![barcode, pool]).await.map(drop)
+}
+
+pub(crate) async fn set_location(tx: &Tx, barcode: &str, location: Option<&str>) -> Result<(), CatalogError> {
+    tx.execute("UPDATE cartridges SET location = $2 WHERE barcode = $1", args![barcode, location]).await.map(drop)
 }
 
 pub(crate) async fn count_present(db: &Db, state: CartridgeState) -> Result<u64, CatalogError> {
@@ -61,7 +101,7 @@ pub(crate) async fn record_inventory(tx: &Tx, library: &str, barcodes: &[String]
     for arrived in seen.difference(&known) {
         let sql = "INSERT INTO cartridges (barcode, library, present, state, generation, capacity_bytes, used_bytes, live_bytes)
                    VALUES ($1, $2, TRUE, $3, 0, 0, 0, 0)
-                   ON CONFLICT (barcode) DO UPDATE SET library = excluded.library, present = TRUE";
+                   ON CONFLICT (barcode) DO UPDATE SET library = excluded.library, present = TRUE, location = NULL";
         tx.execute(sql, args![arrived, library, CartridgeState::Blank]).await?;
     }
     Ok(())
@@ -84,9 +124,11 @@ pub(crate) async fn set_state(
 
 /// Names the volume before it is made, so that a format that was cut short is known to be ours.
 pub(crate) async fn begin_format(tx: &Tx, barcode: &str, volume: Uuid, lane: &Lane) -> Result<(), CatalogError> {
-    let sql = "UPDATE cartridges SET state = $2, note = NULL, volume_uuid = $3, pool = $4, copy = $5, generation = 0
-               WHERE barcode = $1";
-    tx.execute(sql, args![barcode, CartridgeState::Formatting, volume, lane.pool, lane.copy]).await.map(drop)
+    let sql = "UPDATE cartridges SET state = $2, note = NULL, volume_uuid = $3, pool = $4, copy = $5, generation = 0,
+               begun = $6 WHERE barcode = $1";
+    tx.execute(sql, args![barcode, CartridgeState::Formatting, volume, lane.pool, lane.copy, tx.next_id()])
+        .await
+        .map(drop)
 }
 
 /// A volume as an index sync left it.
@@ -107,6 +149,7 @@ pub(crate) async fn record_usage(tx: &Tx, barcode: &str, usage: Usage) -> Result
 /// The barcodes and volumes of the cartridges other than `except` that hold a batch, the last written first.
 pub(crate) async fn last_written(db: &Db, except: &str, limit: usize) -> Result<Vec<(String, Uuid)>, CatalogError> {
     let sql = "SELECT barcode, volume_uuid FROM cartridges WHERE barcode <> $1 AND generation > 1 AND copy IS NOT NULL
+               AND state NOT IN ('emptied', 'retired')
                ORDER BY written_at DESC LIMIT $2";
     db.all(sql, args![except, limit]).await
 }

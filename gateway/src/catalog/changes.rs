@@ -54,14 +54,19 @@ pub(crate) async fn record_in(
     Ok(())
 }
 
-/// The oldest unclaimed change of each lane.
+/// Of each lane's unclaimed changes, the oldest, and the one that is due first: policies differ in how long they wait.
 pub(crate) async fn oldest_waiting(db: &Db) -> Result<Vec<Waiting>, CatalogError> {
     let sql = "SELECT pool, copy, id, queued_at, due_at FROM changes WHERE (pool, copy) >= ($1, $2) AND node IS NULL
                ORDER BY pool, copy, id LIMIT 1";
     let (mut oldest, mut from) = (Vec::new(), args!["", 0u8]);
     while let Some((pool, copy, id, queued_at, due_at)) = db.first::<(String, u8, _, _, _)>(sql, from).await? {
         from = args![pool, u32::from(copy) + 1];
-        oldest.push(Waiting { lane: Lane { pool, copy }, id, queued_at, due_at });
+        let soonest = "SELECT id, queued_at, due_at FROM changes WHERE pool = $1 AND copy = $2 AND node IS NULL
+                       ORDER BY due_at LIMIT 1";
+        let soonest = db.first(soonest, args![pool, copy]).await?;
+        let lane = Lane { pool, copy };
+        let both = [(id, queued_at, due_at)].into_iter().chain(soonest);
+        oldest.extend(both.map(|(id, queued_at, due_at)| Waiting { lane: lane.clone(), id, queued_at, due_at }));
     }
     Ok(oldest)
 }
@@ -73,6 +78,9 @@ pub(crate) async fn claim(tx: &Tx, lane: &Lane, node: &str, limit: usize) -> Res
                RETURNING id, record";
     let mut rows: Vec<(Id, String)> = tx.all(sql, args![lane.pool, lane.copy, node, limit]).await?;
     rows.sort_by_key(|(id, _)| *id);
+    for page in rows.chunks(1000) {
+        lanes::note_changes(tx, &page.iter().map(|(id, _)| *id).collect::<Vec<_>>()).await?;
+    }
     rows.into_iter().map(|(id, record)| Ok((id, serde_json::from_str(&record)?))).collect()
 }
 
@@ -97,4 +105,25 @@ pub(crate) async fn requeue_abandoned(tx: &Tx, node: Option<&str>) -> Result<(),
 /// Whether any change up to `mark` is waiting or being written.
 pub(crate) async fn pending_up_to(db: &Db, mark: Id) -> Result<bool, CatalogError> {
     Ok(db.first::<Id>("SELECT id FROM changes WHERE id <= $1 LIMIT 1", args![mark]).await?.is_some())
+}
+
+pub(super) async fn pending_in(db: &Db, lane: &Lane, mark: Id) -> Result<bool, CatalogError> {
+    let sql = "SELECT id FROM changes WHERE pool = $1 AND copy = $2 AND id <= $3 LIMIT 1";
+    Ok(db.first::<Id>(sql, args![lane.pool, lane.copy, mark]).await?.is_some())
+}
+
+/// The lanes that changes of a bucket are queued for.
+pub(super) async fn lanes_of(db: &Db, bucket: Id) -> Result<Vec<Lane>, CatalogError> {
+    db.all("SELECT DISTINCT pool, copy FROM changes WHERE bucket_id = $1", args![bucket]).await
+}
+
+pub(super) async fn redirect(tx: &Tx, bucket: Id, from: &Lane, to: &Lane) -> Result<(), CatalogError> {
+    let sql = "UPDATE changes SET pool = $4, copy = $5 WHERE bucket_id = $1 AND pool = $2 AND copy = $3";
+    tx.execute(sql, args![bucket, from.pool, from.copy, to.pool, to.copy]).await.map(drop)
+}
+
+pub(super) async fn cancel(tx: &Tx, bucket: Id, lane: &Lane) -> Result<(), CatalogError> {
+    let sql = "DELETE FROM changes WHERE bucket_id = $1 AND pool = $2 AND copy = $3";
+    tx.count_down(Counter::PendingChanges, tx.execute(sql, args![bucket, lane.pool, lane.copy]).await?);
+    Ok(())
 }

@@ -5,10 +5,10 @@ use super::row::{args, id_list};
 use super::{CatalogError, Db, Tx};
 use crate::model::Id;
 
-const QUEUED: &str = "EXISTS (SELECT 1 FROM tape_queue WHERE blob_id = blobs.id)";
+const QUEUED: &str = "EXISTS (SELECT 1 FROM tape_queue WHERE blob_id = blobs.id AND NOT recopy)";
 
 /// What each counter stands for, as a term to add up and the rows to add it up over.
-pub(crate) fn counters() -> [(Counter, &'static str, String); 10] {
+pub(crate) fn counters() -> [(Counter, &'static str, String); 14] {
     [
         (Counter::StoredBytes, "size", "blobs WHERE refs > 0".to_owned()),
         (Counter::StagedBytes, "size", "blobs WHERE NOT archived".to_owned()),
@@ -20,6 +20,10 @@ pub(crate) fn counters() -> [(Counter, &'static str, String); 10] {
         (Counter::OngoingRestores, "1", "restores WHERE expires_at IS NULL".to_owned()),
         (Counter::OngoingRestoreBytes, "size", "restores WHERE expires_at IS NULL".to_owned()),
         (Counter::HeldBytes, "size", "restores WHERE held".to_owned()),
+        (Counter::Recopies, "1", "recopies".to_owned()),
+        (Counter::RecopyBytes, "size - done_bytes", "recopies".to_owned()),
+        (Counter::RecopyHeldBytes, "until_bytes - done_bytes", "recopies".to_owned()),
+        (Counter::PinnedBytes, "size", "pins WHERE state = 'held'".to_owned()),
     ]
 }
 

@@ -23,6 +23,12 @@ pub(crate) enum Counter {
     OngoingRestoreBytes,
     /// Cache space that is set aside for restores, ongoing or complete.
     HeldBytes,
+    /// Copies that are still to be written from tape, and what is left of them.
+    Recopies,
+    RecopyBytes,
+    /// Cache space that is set aside for their windows.
+    RecopyHeldBytes,
+    PinnedBytes,
 }
 
 #[derive(Debug, Clone, Default)]

@@ -1,5 +1,9 @@
 //! Lanes, and which of them each bucket has data in.
 
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
 use super::row::{args, id_list, row};
 use super::{CatalogError, Db, Tx};
 use crate::model::Id;
@@ -12,7 +16,7 @@ row! {
     ///
     /// A cartridge belongs to one lane from its format to its erasure. That keeps an object's copies on different
     /// cartridges, and what must be encrypted off those that are written in clear.
-    #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+    #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
     pub(crate) struct Lane {
         /// The pool's name, then `+encrypted` and `+uncompressed` if they apply. Manifests carry it in this form.
         pub(crate) pool: String,
@@ -34,6 +38,14 @@ impl Lane {
     pub(crate) fn is_encrypted(&self) -> bool {
         self.pool.contains(ENCRYPTED)
     }
+
+    pub(crate) fn pool_name(&self) -> &str {
+        pool_name(&self.pool)
+    }
+}
+
+pub(super) fn pool_name(pool: &str) -> &str {
+    pool.split_once('+').map_or(pool, |(name, _)| name)
 }
 
 /// To be called before these blobs are written to the lane.
@@ -50,7 +62,44 @@ pub(crate) async fn note_use(tx: &Tx, lane: &Lane, blobs: &[Id]) -> Result<(), C
     tx.execute(&sql, args![lane.pool, lane.copy]).await.map(drop)
 }
 
-/// The lanes whose cartridges may hold objects of a bucket, whatever its policies now say.
+/// To be called before these changes are written.
+pub(super) async fn note_changes(tx: &Tx, changes: &[Id]) -> Result<(), CatalogError> {
+    let sql = format!(
+        "INSERT INTO bucket_lanes (bucket_id, pool, copy)
+         SELECT DISTINCT bucket_id, pool, copy FROM changes WHERE id IN ({}) ON CONFLICT DO NOTHING",
+        id_list(changes)
+    );
+    tx.execute(&sql, args![]).await.map(drop)
+}
+
+/// Notes the lanes that already hold these blobs of a bucket, which a rebuilt catalogue does not know.
+pub(super) async fn note_holders(tx: &Tx, bucket: Id, blobs: &[Id]) -> Result<(), CatalogError> {
+    let sql = format!(
+        "INSERT INTO bucket_lanes (bucket_id, pool, copy)
+         SELECT DISTINCT CAST($1 AS BIGINT), c.pool, c.copy FROM tape_extents e JOIN cartridges c ON c.barcode = e.barcode
+         WHERE e.blob_id IN ({}) AND c.pool IS NOT NULL AND c.copy IS NOT NULL ON CONFLICT DO NOTHING",
+        id_list(blobs)
+    );
+    tx.execute(&sql, args![bucket]).await.map(drop)
+}
+
+const IN_USE: &str = "FROM cartridges c WHERE c.state IN ('formatting', 'open', 'full', 'suspect')";
+
+pub(super) async fn with_cartridges(db: &Db) -> Result<BTreeSet<Lane>, CatalogError> {
+    let sql = format!("SELECT DISTINCT pool, copy {IN_USE} AND pool IS NOT NULL AND copy IS NOT NULL");
+    Ok(db.all(&sql, args![]).await?.into_iter().collect())
+}
+
+/// Forgets the lanes whose last cartridge has been emptied.
+pub(super) async fn forget_unused(tx: &Tx) -> Result<(), CatalogError> {
+    let sql = format!(
+        "DELETE FROM bucket_lanes
+         WHERE NOT EXISTS (SELECT 1 {IN_USE} AND c.pool = bucket_lanes.pool AND c.copy = bucket_lanes.copy)"
+    );
+    tx.execute(&sql, args![]).await.map(drop)
+}
+
+/// The lanes whose cartridges may hold objects or records of a bucket, whatever its policies now say.
 pub(crate) async fn used_by(db: &Db, bucket: Id) -> Result<Vec<Lane>, CatalogError> {
     db.all("SELECT pool, copy FROM bucket_lanes WHERE bucket_id = $1", args![bucket]).await
 }

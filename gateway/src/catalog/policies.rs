@@ -50,6 +50,23 @@ impl Policy {
         Lane::new(pool, copy, self.compression, self.encryption)
     }
 
+    /// With every setting set.
+    pub(crate) fn as_rule(&self) -> PolicyRule {
+        PolicyRule {
+            copies: Some(self.copies),
+            pools: Some(self.lanes().map(|lane| lane.pool_name().to_owned()).collect()),
+            migrate_after_seconds: Some(self.migrate_after.as_secs_f64()),
+            pack_below_bytes: Some(self.pack_below),
+            stub_size_bytes: Some(self.stub_size),
+            compression: Some(self.compression),
+            encryption: Some(self.encryption),
+            pin: Some(self.pin),
+            acknowledge_on_tape: Some(self.acknowledge_on_tape),
+            replicate_to: Some(self.replicate_to.clone()),
+            replicate_deletions: Some(self.replicate_deletions),
+        }
+    }
+
     pub(crate) fn lanes(&self) -> impl Iterator<Item = Lane> + '_ {
         (1..=self.copies).map(|copy| self.lane(copy))
     }
@@ -85,6 +102,11 @@ impl Policies {
             Arc::make_mut(&mut policy).overlay(rule);
         }
         policy
+    }
+
+    /// Whether a rule has a setting that is stored under this name.
+    pub(crate) fn has_setting(&self, name: &str) -> bool {
+        serde_json::to_value(self.default.as_rule()).is_ok_and(|rule| rule.get(name).is_some())
     }
 
     /// Every lane that a new object in the bucket may go to.

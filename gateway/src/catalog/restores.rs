@@ -255,6 +255,14 @@ pub(crate) async fn any_queued(db: &Db) -> Result<bool, CatalogError> {
     Ok(db.first::<String>("SELECT barcode FROM restore_queues LIMIT 1", args![]).await?.is_some())
 }
 
+/// The next versions after `after` whose restores wait for a cartridge that is in no library.
+pub(crate) async fn stranded(db: &Db, after: Id, limit: usize) -> Result<Vec<Id>, CatalogError> {
+    let sql = "SELECT version_id FROM restores WHERE version_id > $1 AND barcode IN (
+                   SELECT q.barcode FROM restore_queues q JOIN cartridges c ON c.barcode = q.barcode WHERE NOT c.present)
+               ORDER BY version_id LIMIT $2";
+    db.all(sql, args![after, limit]).await
+}
+
 /// Versions whose restored copies expired before `now`.
 pub(crate) async fn expired(db: &Db, now: Time, limit: usize) -> Result<Vec<Id>, CatalogError> {
     db.all("SELECT version_id FROM restores WHERE expires_at <= $1 LIMIT $2", args![now, limit]).await

@@ -7,7 +7,7 @@ pub(crate) use super::lanes::Lane;
 use super::policies::Policy;
 use super::row::{args, id_list, row};
 use super::tape_extents::{self, TapeExtent};
-use super::{CatalogError, Db, Tx, blobs};
+use super::{CatalogError, Db, Tx, blobs, damage, recopies};
 use crate::model::{Id, Time};
 
 row! {
@@ -38,12 +38,56 @@ pub(crate) async fn enqueue(tx: &Tx, blob: Id, size: u64, policy: &Policy) -> Re
     Ok(())
 }
 
-pub(super) async fn cancel(tx: &Tx, blob: Id, size: u64) -> Result<(), CatalogError> {
-    if tx.execute("DELETE FROM tape_queue WHERE blob_id = $1", args![blob]).await? > 0 {
+/// `unarchived_size` is absent if tape had all that was asked for, so that only recopies can be queued.
+pub(super) async fn cancel(tx: &Tx, blob: Id, unarchived_size: Option<u64>) -> Result<(), CatalogError> {
+    let were_recopies: Vec<bool> =
+        tx.all("DELETE FROM tape_queue WHERE blob_id = $1 RETURNING recopy", args![blob]).await?;
+    if let Some(size) = unarchived_size.filter(|_| were_recopies.contains(&false)) {
         tx.count_down(Counter::UnarchivedBlobs, 1);
         tx.count_down(Counter::UnarchivedBytes, size);
     }
     Ok(())
+}
+
+/// Queues one more copy of a blob that is queued already, or has a queued copy follow a changed policy.
+pub(super) async fn set_copy(tx: &Tx, blob: Id, size: u64, lane: &Lane, policy: &Policy) -> Result<(), CatalogError> {
+    let sql =
+        "INSERT INTO tape_queue (blob_id, copy, pool, size, pack, queued_at, due_at, done_bytes, done_segments, state)
+         VALUES ($1, $2, $3, $4, $5, $6, $7, 0, 0, 'waiting')
+         ON CONFLICT (blob_id, copy) DO UPDATE SET pool = excluded.pool, pack = excluded.pack,
+         due_at = CASE WHEN tape_queue.due_at > 0 THEN excluded.due_at ELSE tape_queue.due_at END";
+    let (queued_at, pack) = (blob.time(), size < policy.pack_below);
+    tx.execute(sql, args![blob, lane.copy, lane.pool, size, pack, queued_at, queued_at + policy.migrate_after])
+        .await
+        .map(drop)
+}
+
+/// Drops a copy that is no longer asked for. Those that are must be queued or on tape.
+pub(super) async fn cancel_copy(tx: &Tx, blob: Id, copy: u8) -> Result<(), CatalogError> {
+    tx.execute("DELETE FROM tape_queue WHERE blob_id = $1 AND copy = $2", args![blob, copy]).await?;
+    tape_extents::remove_copy(tx, blob, copy).await?;
+    blobs::mark_archived(tx, &[blob]).await
+}
+
+/// If a copy is still being written from the cache, forgets the segments that it has so far. Whether it is.
+pub(super) async fn begin_again(tx: &Tx, blob: Id, copy: u8) -> Result<bool, CatalogError> {
+    let sql = "UPDATE tape_queue SET done_bytes = 0, done_segments = 0, state = 'waiting', node = NULL
+               WHERE blob_id = $1 AND copy = $2 AND NOT recopy";
+    let is_queued = tx.execute(sql, args![blob, copy]).await? > 0;
+    if is_queued {
+        tape_extents::remove_copy(tx, blob, copy).await?;
+        damage::forget_copy(tx, blob, copy).await?;
+    }
+    Ok(is_queued)
+}
+
+/// The queued copies of these blobs that are no recopies.
+pub(super) async fn first_copies(db: &Db, blobs: &[Id]) -> Result<Vec<(Id, u8)>, CatalogError> {
+    db.all(
+        &format!("SELECT blob_id, copy FROM tape_queue WHERE blob_id IN ({}) AND NOT recopy", id_list(blobs)),
+        args![],
+    )
+    .await
 }
 
 /// Makes everything that is queued by now due at once, and returns the id that all of it is below.
@@ -70,12 +114,14 @@ pub(crate) async fn waiting_lanes(db: &Db) -> Result<Vec<Lane>, CatalogError> {
     Ok(lanes)
 }
 
-/// The ways to be due, the most urgent first: awaited by a client, below the flush mark, or by the clock.
+/// The ways to be due, the most urgent first: awaited by a client, below the flush mark, or by the clock. Recopies go by
+/// the clock, or their old blobs would keep new data waiting for as long as a repack takes.
 fn due_queries(lane: &Lane, mark: Id, now: Time, limit: usize) -> [(String, Vec<Value>); 3] {
     [("due_at", super::awaited::DUE.0), ("blob_id", mark.0), ("due_at", now.0)].map(|(column, bound)| {
+        let filter = if column == "blob_id" { "AND NOT recopy" } else { "" };
         let sql = format!(
             "SELECT blob_id, size, pack, queued_at, due_at, done_bytes, done_segments FROM tape_queue
-             WHERE state = 'waiting' AND pool = $1 AND copy = $2 AND {column} <= $3 ORDER BY {column} LIMIT $4"
+             WHERE state = 'waiting' AND pool = $1 AND copy = $2 {filter} AND {column} <= $3 ORDER BY {column} LIMIT $4"
         );
         (sql, args![lane.pool, lane.copy, bound, limit])
     })
@@ -145,7 +191,15 @@ pub(crate) async fn retry_unreadable(tx: &Tx) -> Result<(), CatalogError> {
 
 /// Some of the blobs whose data could not be read.
 pub(crate) async fn unreadable(db: &Db, limit: usize) -> Result<Vec<Id>, CatalogError> {
-    db.all("SELECT blob_id FROM tape_queue WHERE state = 'unreadable' LIMIT $1", args![limit]).await
+    db.all("SELECT blob_id FROM tape_queue WHERE state = 'unreadable' AND NOT recopy LIMIT $1", args![limit]).await
+}
+
+/// Copies whose data could not be read although tape has some, unless that is being fetched. Each says if it is a recopy.
+pub(crate) async fn unreadable_but_on_tape(db: &Db, limit: usize) -> Result<Vec<(Id, u8, bool)>, CatalogError> {
+    let sql = "SELECT blob_id, copy, recopy FROM tape_queue q WHERE state = 'unreadable'
+               AND EXISTS (SELECT 1 FROM tape_extents WHERE blob_id = q.blob_id)
+               AND NOT EXISTS (SELECT 1 FROM recopies r WHERE r.blob_id = q.blob_id AND r.copy = $1) LIMIT $2";
+    db.all(sql, args![recopies::FETCH_ONLY, limit]).await
 }
 
 /// Records synced extents of one copy number. A copy that they complete leaves the queue; one that they do not goes
@@ -166,7 +220,8 @@ pub(crate) async fn record_written(tx: &Tx, copy: u8, written: Vec<(Id, TapeExte
     let mut wanted = Vec::new();
     let mut complete = Vec::new();
     for (blob, extent) in written {
-        let Some(&(size, _)) = queued.get(&blob).filter(|(_, done)| *done == extent.range.start) else { continue };
+        let follows = |(size, done): &&(u64, u64)| *done == extent.range.start && extent.range.end <= *size;
+        let Some(&(size, _)) = queued.get(&blob).filter(follows) else { continue };
         if extent.range.end == size {
             complete.push(blob);
         } else {
@@ -177,7 +232,7 @@ pub(crate) async fn record_written(tx: &Tx, copy: u8, written: Vec<(Id, TapeExte
         }
         wanted.push((blob, extent));
     }
-    tape_extents::add(tx, &wanted).await?;
+    tape_extents::add(tx, &recopies::take_written(tx, wanted).await?).await?;
     if !complete.is_empty() {
         let sql = format!("DELETE FROM tape_queue WHERE blob_id IN ({}) AND copy = $1", id_list(&complete));
         tx.execute(&sql, args![copy]).await?;
@@ -188,16 +243,20 @@ pub(crate) async fn record_written(tx: &Tx, copy: u8, written: Vec<(Id, TapeExte
 
 /// Whether any blob up to `mark` is waiting or being written.
 pub(crate) async fn pending_up_to(db: &Db, mark: Id) -> Result<bool, CatalogError> {
-    let sql = "SELECT blob_id FROM tape_queue WHERE blob_id <= $1 AND state || '' <> 'unreadable' LIMIT 1";
+    let sql =
+        "SELECT blob_id FROM tape_queue WHERE blob_id <= $1 AND state || '' <> 'unreadable' AND NOT recopy LIMIT 1";
     Ok(db.first::<Id>(sql, args![mark]).await?.is_some())
 }
 
 /// When the oldest blob that tape lacks was queued.
 pub(crate) async fn oldest(db: &Db) -> Result<Option<Time>, CatalogError> {
-    db.first("SELECT queued_at FROM tape_queue ORDER BY blob_id LIMIT 1", args![]).await
+    db.first("SELECT queued_at FROM tape_queue WHERE NOT recopy ORDER BY blob_id LIMIT 1", args![]).await
 }
 
-/// The copy numbers of a blob that are still to be written.
+/// The copy numbers of a blob that are still to be written, for the first time or as a repair.
 pub(crate) async fn pending_copies(db: &Db, blob: Id) -> Result<Vec<u8>, CatalogError> {
-    db.all("SELECT copy FROM tape_queue WHERE blob_id = $1 ORDER BY copy", args![blob]).await
+    let mut copies: Vec<u8> =
+        db.all("SELECT copy FROM tape_queue WHERE blob_id = $1 AND NOT recopy", args![blob]).await?;
+    copies.extend(recopies::lacking_copies(db, blob).await?);
+    Ok(copies)
 }

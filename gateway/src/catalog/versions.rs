@@ -134,6 +134,11 @@ pub(crate) async fn by_blobs(db: &Db, blobs: &[Id]) -> Result<Vec<Version>, Cata
     whole(db, entries).await
 }
 
+/// The revision that the catalogue has of a version, if it still has the version.
+pub(super) async fn revision_of(db: &Db, version: &Version) -> Result<Option<Id>, CatalogError> {
+    db.first(&format!("SELECT revision FROM versions WHERE {THIS_VERSION}"), primary_key(version)).await
+}
+
 /// `None` if no version names the blob.
 pub(crate) async fn blob_size(db: &Db, blob: Id) -> Result<Option<u64>, CatalogError> {
     db.first("SELECT size FROM versions WHERE blob_id = $1 LIMIT 1", args![blob]).await

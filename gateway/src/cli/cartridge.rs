@@ -1,5 +1,5 @@
 use super::client::{Client, encode};
-use super::{Context, Failure, output};
+use super::{Context, Failure, output, vault};
 use crate::config::units::format_size;
 use crate::objects::CartridgeReport;
 use crate::objects::browse::Contents;
@@ -9,6 +9,8 @@ use crate::objects::browse::Contents;
 #[command(after_help = "Examples:
   tapewell cartridge list
   tapewell cartridge contents TW0001L9
+  tapewell cartridge eject TW0002L9 --location \"bank safe, box 4\"
+  tapewell cartridge assign offsite TW0007L9 TW0008L9
   tapewell cartridge list --json | jq -r '.[] | select(.state == \"full\") | .barcode'")]
 pub struct Args {
     #[command(subcommand)]
@@ -23,6 +25,8 @@ enum Action {
     Show { barcode: String },
     /// List the objects on a cartridge, in tape order
     Contents { barcode: String },
+    #[command(flatten)]
+    Vault(vault::Action),
 }
 
 impl Args {
@@ -30,12 +34,13 @@ impl Args {
         match self.action {
             Action::List => {
                 context.report(&context.client()?.get::<Vec<CartridgeReport>>("/cartridges")?, |cartridges| {
-                    let header = ["barcode", "state", "place", "used", "live", "capacity", "note"];
+                    let header = ["barcode", "state", "place", "pool", "copy", "used", "live", "capacity", "note"];
                     output::table(header, cartridges.iter().map(row));
                 })
             }
             Action::Show { barcode } => context.report(&find(&context.client()?, &barcode)?, show),
             Action::Contents { barcode } => contents(context, &barcode),
+            Action::Vault(action) => action.run(context),
         }
     }
 }
@@ -46,7 +51,7 @@ pub fn find(client: &Client, barcode: &str) -> Result<CartridgeReport, Failure> 
 }
 
 fn show(cartridge: &CartridgeReport) {
-    let [barcode, state, place, used, live, capacity, _] = row(cartridge);
+    let [barcode, state, place, _, _, used, live, capacity, _] = row(cartridge);
     let fields = [
         ("Barcode", Some(barcode)),
         ("State", Some(state)),
@@ -58,6 +63,7 @@ fn show(cartridge: &CartridgeReport) {
         ("Pool", cartridge.pool.clone()),
         ("Copy", cartridge.copy.map(|copy| copy.to_string())),
         ("Last written", cartridge.written_at.map(output::time)),
+        ("Last verified", cartridge.verified_at.map(output::time)),
         ("Volume", cartridge.volume.map(|volume| volume.to_string())),
     ];
     output::fields(fields.into_iter().filter_map(|(name, value)| Some((name, value?))));
@@ -76,12 +82,14 @@ fn contents(context: &Context, barcode: &str) -> Result<(), Failure> {
     Ok(())
 }
 
-fn row(cartridge: &CartridgeReport) -> [String; 7] {
+fn row(cartridge: &CartridgeReport) -> [String; 9] {
     let size = |bytes| if cartridge.capacity_bytes == 0 { "-".to_owned() } else { format_size(bytes) };
     [
         cartridge.barcode.clone(),
         output::words(cartridge.state),
         place(cartridge),
+        cartridge.pool.clone().unwrap_or_else(|| "-".to_owned()),
+        cartridge.copy.map_or_else(|| "-".to_owned(), |copy| copy.to_string()),
         size(cartridge.used_bytes),
         size(cartridge.live_bytes),
         size(cartridge.capacity_bytes),
@@ -89,9 +97,9 @@ fn row(cartridge: &CartridgeReport) -> [String; 7] {
     ]
 }
 
-fn place(CartridgeReport { library, place, .. }: &CartridgeReport) -> String {
+fn place(CartridgeReport { library, place, location, .. }: &CartridgeReport) -> String {
     match place {
         Some(place) => format!("{library}, {place}"),
-        None => "not in a library".to_owned(),
+        None => location.clone().unwrap_or_else(|| "not in a library".to_owned()),
     }
 }

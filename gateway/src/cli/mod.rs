@@ -9,6 +9,7 @@ mod client;
 mod completions;
 mod config;
 mod context;
+mod damaged;
 mod devices;
 mod doctor;
 mod drive;
@@ -25,8 +26,10 @@ mod ltfs;
 mod node;
 mod object;
 pub mod output;
+mod policy;
 mod queues;
 mod rebuild;
+mod repack;
 mod replication;
 mod restore;
 mod serve;
@@ -34,6 +37,8 @@ mod status;
 mod tape_key;
 mod throughput;
 mod url;
+mod vault;
+mod verify;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -70,7 +75,11 @@ commands! {
     Flush(flush::Args),
     Evict(evict::Args),
     Restore(restore::Args),
+    Policy(policy::Args),
     Cartridge(cartridge::Args),
+    Verify(verify::Args),
+    Damaged(damaged::Args),
+    Repack(repack::Args),
     Key(key::Args),
     Check(check::Args),
     Catalog(catalog::Args),

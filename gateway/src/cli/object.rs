@@ -32,10 +32,12 @@ impl Args {
 fn show(object: &Whereabouts) {
     let complete = object.copies.iter().filter(|copy| copy.complete).count();
     let on_tape = match object.on_tape {
+        _ if object.damaged => "DAMAGED: no good copy of some of it is left".to_owned(),
         true => "yes".to_owned(),
         false => format!("not yet ({complete} of {} copies written)", object.copies.len()),
     };
     let cached = match object.cached_bytes {
+        all if all == object.size && object.pinned => "yes, pinned".to_owned(),
         all if all == object.size => "yes".to_owned(),
         0 => "no".to_owned(),
         some => format_size(some),
@@ -68,7 +70,7 @@ fn show(object: &Whereabouts) {
 fn row(copy: &CopyReport, segment: &SegmentReport) -> [String; 6] {
     let absence = if segment.present { "" } else { ", not in a library" };
     [
-        copy.copy.to_string(),
+        format!("{}{}", copy.copy, if copy.damaged { " (damaged)" } else { "" }),
         segment.barcode.clone(),
         format!("{}{absence}", output::words(segment.cartridge_state)),
         format_size(segment.length),

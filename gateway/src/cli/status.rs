@@ -1,8 +1,8 @@
 use super::output::{self, count, objects_and_size, words};
-use super::{Context, Failure};
+use super::{Context, Failure, repack};
 use crate::config::units::{format_duration, format_size};
 use crate::model::Time;
-use crate::objects::{Status, Unarchived};
+use crate::objects::{PoolRoom, Status, Unarchived};
 
 /// Show what is not on tape yet, what needs attention, and the drives, queues and cache
 #[derive(clap::Args)]
@@ -18,26 +18,34 @@ impl Args {
 }
 
 fn show(status: &Status) {
-    output::line(verdict(&status.unarchived));
+    match status.upkeep.damaged_objects {
+        0 => output::line(verdict(&status.unarchived)),
+        damaged => output::line(format_args!("Damaged: {}.", count(damaged, "object"))),
+    }
     for item in &status.attention {
         output::line(format_args!("{}: {}", words(item.severity).to_uppercase(), item.message));
     }
 
     let (cache, restores) = (&status.cache, &status.restores);
     let mut cache_use = format!("{} of {}", format_size(cache.used_bytes), format_size(cache.capacity_bytes));
-    for (bytes, purpose) in [(cache.staged_bytes, "only here"), (cache.held_bytes, "held by restores")] {
+    for (bytes, purpose) in [
+        (cache.staged_bytes, "only here"),
+        (cache.held_bytes, "held by restores"),
+        (status.upkeep.pinned_bytes, "pinned"),
+    ] {
         if bytes > 0 {
             cache_use.push_str(&format!(", {} {purpose}", format_size(bytes)));
         }
     }
     output::line("");
-    output::fields([
+    let always = [
         ("Stored", format_size(status.stored_bytes)),
         ("Cache", cache_use),
         ("Restoring", objects_and_size(restores.objects, restores.bytes)),
         ("Reading from tape", count(status.recalls as u64, "object")),
         ("Blank cartridges", status.blank_cartridges.to_string()),
-    ]);
+    ];
+    output::fields(always.into_iter().chain(upkeep(status)));
 
     if !status.remotes.is_empty() {
         output::line("");
@@ -57,6 +65,29 @@ fn show(status: &Status) {
     });
     output::line("");
     output::table(["library", "drive", "cartridge", "activity"], drives);
+}
+
+fn upkeep(Status { upkeep, room, .. }: &Status) -> Vec<(&'static str, String)> {
+    let mut fields: Vec<_> = room.pools.iter().filter_map(|pool| Some(("Room on tape", room_in(pool)?))).collect();
+    if upkeep.copies_to_write > 0 {
+        fields.push(("Copying from tape", objects_and_size(upkeep.copies_to_write, upkeep.bytes_to_write)));
+    }
+    if !upkeep.verifying.is_empty() {
+        fields.push(("Verifying", upkeep.verifying.join(", ")));
+    }
+    fields.extend(upkeep.repacks.iter().map(|it| ("Repack", format!("{}: {}", it.barcode, repack::describe(it)))));
+    fields
+}
+
+fn room_in(pool: &PoolRoom) -> Option<String> {
+    let forecast = pool.full_at.map(|full| {
+        format!(
+            ", full in about {} at {} a day",
+            format_duration(full - Time::now()),
+            format_size(pool.growth_bytes_per_day)
+        )
+    });
+    Some(format!("{} in pool {}{}", format_size(pool.free_bytes?), pool.pool, forecast.unwrap_or_default()))
 }
 
 fn verdict(waiting: &Unarchived) -> String {

@@ -14,6 +14,7 @@ mod tape_keys;
 #[cfg(test)]
 mod tests;
 pub mod units;
+mod upkeep;
 mod value;
 
 use std::net::{Ipv4Addr, SocketAddr};
@@ -29,6 +30,7 @@ use section::Section;
 pub use source::{ConfigError, Problem};
 use source::{Environment, Source};
 pub use tape_keys::{DatedKey, KEY_ID_PREFIX, TapeKeyError, TapeKeys};
+pub use upkeep::UpkeepConfig;
 
 /// What `tapewell config init` writes.
 pub const TEMPLATE: &str = include_str!("template.toml");
@@ -57,6 +59,7 @@ pub struct Config {
     pub policy: PolicyConfig,
     pub recall: RecallConfig,
     pub remotes: Vec<RemoteConfig>,
+    pub upkeep: UpkeepConfig,
     pub libraries: Vec<LibraryConfig>,
 }
 
@@ -97,6 +100,7 @@ impl Config {
             policy: PolicyConfig::read(&top.table("policy")),
             recall: RecallConfig::read(&top.table("recall")),
             remotes: RemoteConfig::read_all(top),
+            upkeep: UpkeepConfig::read(&top.table("upkeep")),
             libraries: LibraryConfig::read_all(top, &data_dir),
             data_dir,
         }

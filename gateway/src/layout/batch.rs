@@ -23,13 +23,15 @@ const PLACE_BYTES: u64 = 300;
 /// A cartridge with less room than this is full.
 const LEAST_USEFUL_BYTES: u64 = 64 << 10;
 
-/// An object to write, from `offset` to its end.
+/// An object to write, from `offset` to `end`.
 pub struct Source<'a> {
     pub version: &'a Version,
     /// All of the blob's pieces.
     pub pieces: &'a [Piece],
     /// The start of a chunk.
     pub offset: u64,
+    /// The end of a chunk. Short of the object's end, the rest follows as further segments.
+    pub end: u64,
     /// 0 for the start of an object.
     pub segment: u32,
     /// A wish: an object over 64 MiB, or one that does not fit whole, becomes a file.
@@ -134,15 +136,16 @@ impl<'a> Batch<'a> {
         mut chunks: impl Iterator<Item = Result<Bytes, E>>,
     ) -> Result<Added<E>, LayoutError> {
         let (placed, overhead) = self.describe(source)?;
-        let (offset, length, size) = (placed.offset, placed.length, placed.offset + placed.length);
+        let (offset, length, until) = (placed.offset, placed.length, placed.offset + placed.length);
+        let size = source.version.object.as_ref().map_or(0, |object| object.size);
 
-        let wanted = source.pieces.iter().flat_map(|piece| piece.chunks(offset..size));
+        let wanted = source.pieces.iter().flat_map(|piece| piece.chunks(offset..until));
         let mut pull = |chunk: Chunk| match chunks.next() {
             Some(Ok(data)) if data.len() == chunk.length as usize => Ok(Ok(data)),
             Some(Err(error)) => Ok(Err(error)),
             _ => Err(LayoutError::Unfit("its chunks do not match its pieces")),
         };
-        if source.pack && offset == 0 && size <= pack::MAX_MEMBER_BYTES {
+        if source.pack && length == size && size <= pack::MAX_MEMBER_BYTES {
             let path = self.free_path(source.version, None);
             let header = pack::member_header(&self.site.path(&path), size, source.version.modified);
             if self.fits(header.len() as u64 + size.next_multiple_of(512), Overhead { index_bytes: 0, ..overhead })? {
@@ -173,8 +176,8 @@ impl<'a> Batch<'a> {
             return Ok(Added::NoRoom);
         }
         self.add_file(Placed { length: end - offset, ..placed }, start, size)?;
-        self.is_full |= end < size;
-        Ok(if end < size { Added::Partial { end } } else { Added::Whole })
+        self.is_full |= end < until;
+        Ok(if end < until { Added::Partial { end } } else { Added::Whole })
     }
 
     /// Names an object whose bytes are on this volume already. False if the cartridge has no room for that.
@@ -225,7 +228,7 @@ impl<'a> Batch<'a> {
     fn describe(&mut self, source: &Source<'_>) -> Result<(Placed, Overhead), LayoutError> {
         let &Source { version, pieces, offset, segment, .. } = source;
         let size = version.object.as_ref().map_or(0, |object| object.size);
-        let (length, path) = (size.saturating_sub(offset), String::new());
+        let (length, path) = (size.min(source.end).saturating_sub(offset), String::new());
         let (version, pieces, copy) = (version.clone(), pieces.to_vec(), self.copy);
         let placed = Placed { version, pieces, copy, segment, offset, length, path, pack: None, at: (0, 0, 0) };
         placed.check().map_err(LayoutError::Unfit)?;

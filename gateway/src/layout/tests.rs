@@ -41,7 +41,7 @@ impl Sample {
     }
 
     fn source(&self, pack: bool) -> Source<'_> {
-        Source { version: &self.version, pieces: &self.pieces, offset: 0, segment: 0, pack }
+        Source { version: &self.version, pieces: &self.pieces, offset: 0, end: u64::MAX, segment: 0, pack }
     }
 
     fn add_to(&self, batch: &mut Batch<'_>, pack: bool) -> Added<&'static str> {

@@ -67,5 +67,6 @@ named_as_serialised!(
     super::Ownership,
     super::LockMode,
     super::NodeState,
+    super::RepackPhase,
     super::CartridgeState
 );

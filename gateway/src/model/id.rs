@@ -9,6 +9,13 @@ use serde::{Deserialize, Serialize};
 #[serde(transparent)]
 pub struct Id(pub i64);
 
+impl Id {
+    /// About when it was handed out.
+    pub(crate) fn time(self) -> super::Time {
+        super::Time(self.0 / 1000)
+    }
+}
+
 impl fmt::Display for Id {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(formatter)

@@ -27,7 +27,7 @@ pub use access::{
 };
 pub use attributes::{Attributes, Checksum, ChecksumAlgorithm, ChecksumKind, Part};
 pub use bucket::{Bucket, Versioning};
-pub use cartridge::CartridgeState;
+pub use cartridge::{CartridgeState, RepackPhase};
 pub use causes::with_causes;
 pub use change::Change;
 pub use class::{StorageClass, Tier, UnknownName};

@@ -1,6 +1,6 @@
 //! What this node's drives and libraries are doing now. Drive threads post to it, and the dispatcher reads it.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
@@ -29,6 +29,8 @@ pub(super) struct State {
     pub(super) drives: Vec<DriveState>,
     pub(super) libraries: BTreeMap<String, LibraryState>,
     pub(super) peers: Peers,
+    /// Cartridges that are being ejected.
+    pub(super) leaving: HashSet<String>,
     /// Cartridges whose last job failed.
     troubles: HashMap<String, Trouble>,
     /// Batches that have failed since the last that did not.
@@ -149,7 +151,7 @@ impl State {
     /// As if there were no other nodes.
     pub(super) fn reach_here(&self, barcode: &str) -> Result<Cartridge, Unreachable> {
         let holder = self.libraries.iter().find(|(_, library)| library.places.contains_key(barcode));
-        let library = holder.ok_or(Unreachable::Absent)?.0.clone();
+        let library = holder.filter(|_| !self.leaving.contains(barcode)).ok_or(Unreachable::Absent)?.0.clone();
         if let Some(drive) = self.drives.iter().find(|drive| drive.loaded.as_deref() == Some(barcode))
             && drive.out_of_service.is_some()
             && drive.idle()

@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::peers::is_worth_another_node;
 use super::report::Place;
 use super::scheduler::{Cartridge, Demand, Doing, Urgency, Work};
+use super::upkeep::no_blank_for;
 use super::{Context, HardwareError};
 use crate::catalog::tape_queue::{self, Lane};
 use crate::catalog::{CatalogError, awaited, cartridges, changes, mounted_volumes, restores};
@@ -45,6 +46,7 @@ impl Demands {
         let (migrations, migration_blocked) = migrations(context, now).await?;
         wishes.extend(migrations);
         wishes.extend(recoveries(context).await?);
+        wishes.extend(upkeep(context));
 
         let running = running(context);
         let elapsed = now.0 - std::mem::replace(&mut self.last_gathered, now).0;
@@ -112,6 +114,13 @@ async fn recoveries(context: &Context) -> Result<Vec<Wish>, CatalogError> {
         .filter(|(barcode, _)| is_shelved(barcode))
         .filter_map(|(barcode, lane)| Some((Work::Migrate(lane), Urgency::Migration, vec![board.ready(&barcode)?])));
     Ok(wishes.collect())
+}
+
+fn upkeep(context: &Context) -> Vec<Wish> {
+    let wanted = context.upkeep.wanted();
+    let board = context.board.lock();
+    let ready = wanted.into_iter().filter_map(|(barcode, urgency)| Some((board.ready(&barcode)?, urgency)));
+    ready.map(|(cartridge, urgency)| (Work::Tend(cartridge.barcode.clone()), urgency, vec![cartridge])).collect()
 }
 
 /// A lane that is ready for a batch.
@@ -182,7 +191,10 @@ async fn migrations(context: &Context, now: Time) -> Result<(Vec<Wish>, Option<S
     let db = context.catalog.read();
     // The first few may all be in other nodes' libraries.
     let blanks = if context.catalog.is_shared() { usize::MAX } else { BLANKS_CONSIDERED };
-    let blank = cartridges::present_in(db, CartridgeState::Blank, blanks).await?;
+    let mut blank = Vec::new();
+    for pool in due.iter().map(|due| due.lane.pool_name()).collect::<BTreeSet<_>>() {
+        blank.extend(cartridges::blanks(db, pool, blanks).await?);
+    }
     let mut writable = cartridges::present_in(db, CartridgeState::Formatting, WRITABLE_CONSIDERED).await?;
     writable.extend(cartridges::present_in(db, CartridgeState::Open, WRITABLE_CONSIDERED).await?);
     // Filling one cartridge before starting on the next keeps what was written together on few.
@@ -223,7 +235,7 @@ async fn migrations(context: &Context, now: Time) -> Result<(Vec<Wish>, Option<S
             .filter(|cartridge| cartridge.pool.as_ref() == Some(&lane.pool) && cartridge.copy == Some(lane.copy));
         let mut choices: Vec<_> = of_lane.filter(usable).collect();
         if choices.is_empty() {
-            choices = blank.iter().filter(usable).collect();
+            choices = blank.iter().filter(|blank| blank.pool_name() == lane.pool_name()).filter(usable).collect();
         }
         if choices.is_empty()
             && !is_running
@@ -236,7 +248,7 @@ async fn migrations(context: &Context, now: Time) -> Result<(Vec<Wish>, Option<S
                 blank.iter().chain(&writable).find_map(|cartridge| board.reach(&cartridge.barcode).err());
             blocked = Some(match out_of_reach {
                 Some(cause) => format!("no cartridge with room can be mounted: {cause}"),
-                None => format!("no blank cartridge is left for copy {}; add some to the library", lane.copy),
+                None => no_blank_for(&lane),
             });
         }
         stranded.retain(|stranded| *stranded != lane || choices.is_empty());

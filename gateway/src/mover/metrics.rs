@@ -9,7 +9,7 @@ use crate::catalog::counters::{Counter, Totals};
 
 pub(super) static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
 
-const TOTALS: [(Counter, &str, &str); 9] = [
+const TOTALS: [(Counter, &str, &str); 12] = [
     (Counter::UnarchivedBytes, "tapewell_unarchived_bytes", "Bytes of objects that lack a required tape copy."),
     (Counter::UnarchivedBlobs, "tapewell_unarchived_objects", "Objects that lack a required tape copy."),
     (Counter::PendingChanges, "tapewell_unarchived_changes", "Deletions and other changes that are not on tape yet."),
@@ -19,6 +19,13 @@ const TOTALS: [(Counter, &str, &str); 9] = [
     (Counter::HeldBytes, "tapewell_cache_held_bytes", "Cache space set aside for restores."),
     (Counter::OngoingRestores, "tapewell_restores_ongoing", "Restores that are not complete."),
     (Counter::OngoingRestoreBytes, "tapewell_restores_ongoing_bytes", "Bytes of the restores that are not complete."),
+    (
+        Counter::Recopies,
+        "tapewell_recopies_pending",
+        "Further copies, repairs and repacked objects that are not written yet.",
+    ),
+    (Counter::RecopyBytes, "tapewell_recopies_pending_bytes", "What is left to write of those."),
+    (Counter::PinnedBytes, "tapewell_cache_pinned_bytes", "Bytes of the objects that policies keep in the cache."),
 ];
 
 pub(super) struct Metrics {
@@ -32,6 +39,8 @@ pub(super) struct Metrics {
     pub(super) ring_expulsions: IntCounter,
     pub(super) cache_errors: IntCounter,
     pub(super) restore_failures: IntCounter,
+    pub(super) damage_found: IntCounter,
+    pub(super) verified_bytes: IntCounter,
     pub(super) recall_wait: Histogram,
 }
 
@@ -65,6 +74,11 @@ impl Metrics {
             ring_expulsions: counter("tapewell_ring_expulsions_total", "Readers that fell behind a recall's ring."),
             cache_errors: counter("tapewell_cache_read_errors_total", "Cached chunks that were missing or damaged."),
             restore_failures: counter("tapewell_restore_failures_total", "Restores that no copy could complete."),
+            damage_found: counter(
+                "tapewell_tape_read_errors_total",
+                "Runs of objects that a cartridge could not give.",
+            ),
+            verified_bytes: counter("tapewell_verified_bytes_total", "Bytes read from tape only to check them."),
             recall_wait: registered(Histogram::with_opts(wait.buckets(seconds))),
         }
     }
@@ -87,7 +101,7 @@ impl Metrics {
     }
 }
 
-pub(super) fn registered<M: Collector + Clone + 'static>(metric: prometheus::Result<M>) -> M {
+pub(crate) fn registered<M: Collector + Clone + 'static>(metric: prometheus::Result<M>) -> M {
     let metric = metric.expect("metric names are constants");
     prometheus::register(Box::new(metric.clone())).expect("each metric is registered once");
     metric

@@ -15,6 +15,8 @@ mod read;
 mod report;
 mod scheduler;
 pub(crate) mod survey;
+mod upkeep;
+mod vault;
 mod worker;
 
 use std::path::PathBuf;
@@ -31,10 +33,14 @@ pub use hardware::HardwareError;
 use hardware::Library;
 pub(crate) use hardware::{Devices, Errand, element_of, reservation_key};
 use metrics::METRICS;
+pub(crate) use metrics::registered;
 pub use read::ReadError;
 pub(crate) use read::{BlobReader, Recalls};
 use read::{Need, Session};
 pub use report::{Activity, Attention, DriveReport, LibraryReport, Place, Severity};
+pub use upkeep::Stopping;
+use upkeep::Upkeep;
+pub(crate) use upkeep::{Survey, Thresholds};
 use worker::Worker;
 
 use crate::cache::Cache;
@@ -75,6 +81,7 @@ struct Context {
     keep_loaded: Duration,
     migrated: Arc<AtomicU64>,
     awaiting: Arc<awaiting::Awaiting>,
+    upkeep: Arc<Upkeep>,
 }
 
 impl Mover {
@@ -102,6 +109,7 @@ impl Mover {
             keep_loaded: config.recall.keep_loaded,
             migrated: Arc::default(),
             awaiting: Arc::new(awaiting::Awaiting::new(config)),
+            upkeep: Arc::new(Upkeep::new(config)),
         };
         let node = context.catalog.is_shared().then(|| context.node.clone());
         let requeue = context.catalog.write(|tx| async move {
@@ -129,6 +137,7 @@ impl Mover {
             tasks.spawn(peers::keep_exchanging(context.clone()));
             tasks.spawn(read::keep_relaying(context.clone()));
         }
+        tasks.spawn(upkeep::keep(context.clone()));
         tasks.spawn(dispatcher::dispatch(context.clone(), drives));
         Ok(Self { context, tasks, libraries })
     }

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use super::{ObjectError, Store, lock};
 use crate::catalog::listing::{self, Selection};
-use crate::catalog::{Tx, buckets, changes};
+use crate::catalog::{Tx, buckets, changes, policy_passes};
 use crate::model::{Bucket, Change, Id, Time};
 
 /// A bucket as a request found it. A later bucket of the same name is another one, which may have another owner.
@@ -48,6 +48,7 @@ impl Store {
             bucket.revision = bucket.id;
             buckets::save(&tx, &bucket).await?;
             store.record_bucket_change(&tx, &bucket, Change::Bucket(bucket.clone())).await?;
+            policy_passes::note_created(&tx, &bucket, &store.policies).await?;
             Ok(bucket)
         };
         self.catalog.write(create).await
@@ -84,6 +85,9 @@ impl Store {
                 after.revision = tx.next_id();
                 buckets::save(&tx, &after).await?;
                 store.record_bucket_change(&tx, &after, Change::Bucket(after.clone())).await?;
+                if let Some(prefix) = changed_prefix(&before, &after) {
+                    policy_passes::begin(&tx, &after, &store.policies, prefix).await?;
+                }
             }
             Ok::<_, ObjectError>(outcome)
         };
@@ -107,6 +111,7 @@ impl Store {
                 if uploads.next.is_none() {
                     buckets::delete(&tx, &name).await?;
                     store.record_bucket_change(&tx, &bucket, Change::BucketRemoved { id, name }).await?;
+                    policy_passes::note_removed(&tx, &bucket, &store.policies).await?;
                 }
                 Ok(uploads.next.is_none())
             };
@@ -119,6 +124,13 @@ impl Store {
     async fn record_bucket_change(&self, tx: &Tx, bucket: &Bucket, change: Change) -> Result<(), ObjectError> {
         Ok(changes::record_of_bucket(tx, bucket, &change, &self.policies).await?)
     }
+}
+
+/// A prefix of every key whose policy may have changed, if any may.
+fn changed_prefix<'a>(before: &'a Bucket, after: &'a Bucket) -> Option<&'a str> {
+    let prefixes = before.policies.keys().chain(after.policies.keys()).map(String::as_str);
+    let changed = prefixes.filter(|prefix| before.policies.get(*prefix) != after.policies.get(*prefix));
+    changed.reduce(|common, prefix| if prefix.starts_with(common) { common } else { "" })
 }
 
 /// AWS's rules, which also keep a name fit to be a host's label and a directory on tape.

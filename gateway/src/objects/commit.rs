@@ -6,7 +6,7 @@ use super::token::Promised;
 use super::{Governance, ObjectError, Store};
 use crate::cache::{Staged, Staging};
 use crate::catalog::replica_queue::Action;
-use crate::catalog::{blobs, tape_queue, versions};
+use crate::catalog::{blobs, pins, tape_queue, versions};
 use crate::model::{
     Attributes, Bucket, Change, EventKind, Id, NULL_VERSION, Object, Origin, StorageClass, Time, Version, Versioning,
 };
@@ -76,6 +76,9 @@ impl KeyWrite {
     ) -> Result<Version, ObjectError> {
         let version = self.add_object(draft, blob, size, etag).await?;
         tape_queue::enqueue(&self.tx, blob, size, &self.policy).await?;
+        if self.policy.pin {
+            pins::add(&self.tx, blob, size).await?;
+        }
         Ok(version)
     }
 

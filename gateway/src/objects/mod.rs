@@ -31,6 +31,7 @@ mod site;
 mod status;
 mod tape_state;
 pub(crate) mod token;
+mod upkeep;
 mod whereabouts;
 
 use std::sync::Arc;
@@ -51,6 +52,10 @@ pub use restore_prefix::{RestoreError, Restored};
 pub use site::OpenError;
 pub use status::{CacheStatus, CartridgeReport, RestoreStatus, Status, Unarchived};
 pub(crate) use tape_state::TapeState;
+pub use upkeep::{
+    CartridgeVerified, DamagedObject, Ejected, PolicyApplied, PolicyChange, PolicyList, PolicyReport, PoolRoom,
+    RepackReport, RepackRequest, Room, Shortage, UpkeepError, UpkeepStatus, Verified, VerifyFault, VerifyScope,
+};
 pub use whereabouts::{CopyReport, SegmentReport, Whereabouts};
 
 use crate::cache::Cache;

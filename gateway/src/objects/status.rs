@@ -3,11 +3,11 @@
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{Attention, LibraryReport, Place, Store};
+use super::{Attention, LibraryReport, Place, Room, Store, UpkeepStatus};
 use crate::catalog::counters::{self, Counter, Totals};
 use crate::catalog::{CatalogError, cartridges, restores, tape_queue, versions};
 use crate::config::units::format_size;
-use crate::model::{CartridgeState, Time};
+use crate::model::{CartridgeState, DEFAULT_POOL, Time};
 
 /// Of each kind of trouble.
 const NAMED_AT_MOST: usize = 10;
@@ -25,6 +25,8 @@ pub struct Status {
     /// Objects that GETs are waiting for.
     pub recalls: usize,
     pub blank_cartridges: u64,
+    pub room: Room,
+    pub upkeep: UpkeepStatus,
     /// Those of the node that answered.
     pub libraries: Vec<LibraryReport>,
     /// Empty if the catalogue is SQLite.
@@ -74,6 +76,7 @@ pub struct CartridgeReport {
     pub state: CartridgeState,
     pub note: Option<String>,
     pub volume: Option<Uuid>,
+    /// Followed by `+encrypted` or `+uncompressed` if it is written so. For a blank one, the pool that it is kept for.
     pub pool: Option<String>,
     pub copy: Option<u8>,
     /// 0 until it has been formatted.
@@ -83,6 +86,10 @@ pub struct CartridgeReport {
     /// The objects that still exist.
     pub live_bytes: u64,
     pub written_at: Option<Time>,
+    /// When all of it was last read back.
+    pub verified_at: Option<Time>,
+    /// Where the operator keeps it, while it is in no library.
+    pub location: Option<String>,
 }
 
 impl Store {
@@ -97,6 +104,8 @@ impl Store {
         let remotes = self.remote_reports().await?;
         attention.extend(self.replication_troubles(&remotes).await?);
         attention.extend(self.stuck_events().await?);
+        let (upkeep, room, of_upkeep) = self.upkeep_status().await?;
+        attention.extend(of_upkeep);
         attention.sort();
         Ok(Status {
             site: self.catalog.site(),
@@ -121,6 +130,8 @@ impl Store {
             },
             recalls: self.mover.waiting_recalls(),
             blank_cartridges: cartridges::count_present(db, CartridgeState::Blank).await?,
+            room,
+            upkeep,
             libraries: self.mover.libraries(),
             nodes,
             remotes,
@@ -131,12 +142,14 @@ impl Store {
     pub async fn cartridges(&self) -> Result<Vec<CartridgeReport>, CatalogError> {
         let reports = cartridges::all(self.catalog.read()).await?.into_iter().map(|cartridge| CartridgeReport {
             place: self.mover.place_of(&cartridge.barcode),
+            pool: cartridge.pool.clone().or(Some(cartridge.pool_name().to_owned()).filter(|pool| pool != DEFAULT_POOL)),
+            verified_at: cartridge.verified_at,
+            location: cartridge.location.filter(|_| !cartridge.present),
             barcode: cartridge.barcode,
             library: cartridge.library,
             state: cartridge.state,
             note: cartridge.note,
             volume: cartridge.volume,
-            pool: cartridge.pool,
             copy: cartridge.copy,
             capacity_bytes: cartridge.capacity_bytes,
             used_bytes: cartridge.used_bytes,
@@ -149,7 +162,8 @@ impl Store {
     /// Brings the gauges up to date. To be called before each scrape.
     pub async fn update_metrics(&self) -> Result<(), CatalogError> {
         self.mover.update_metrics(&counters::totals(self.catalog.read()).await?);
-        self.update_replication_metrics().await
+        self.update_replication_metrics().await?;
+        self.update_upkeep_metrics().await
     }
 
     async fn stuck_objects(&self) -> Result<Vec<Attention>, CatalogError> {
@@ -168,9 +182,14 @@ impl Store {
         for tier in restores::TIERS {
             absent.extend(restores::queues(db, tier, false, NAMED_AT_MOST).await?);
         }
-        let insert =
-            |barcode| Attention::warning(format!("Restores are waiting for cartridge {barcode}. Put it in a library."));
-        let mut attention: Vec<Attention> = absent.into_iter().map(insert).collect();
+        let mut attention = Vec::new();
+        for barcode in absent {
+            let location = self.location_note(&barcode).await?;
+            attention.push(Attention::warning(format!(
+                "Restores are waiting for cartridge {barcode}{location}. Put it in a mail slot, and run \
+                 `tapewell cartridge import`."
+            )));
+        }
         if let Some(next) = restores::unplaced(db, 1).await?.pop()
             && next.size <= shares.restores()
             && !shares.admits_restore(totals, next.size)
@@ -190,7 +209,8 @@ impl Store {
         let warn = |cartridge: cartridges::Cartridge| {
             let (live, note) = (format_size(cartridge.live_bytes), cartridge.note.unwrap_or_default());
             Attention::warning(format!(
-                "Cartridge {}, which holds {live} of objects, is suspect: {note}.",
+                "Cartridge {}, which holds {live} of objects, is suspect: {note}. \
+                 `tapewell repack --suspect` moves them off it.",
                 cartridge.barcode
             ))
         };

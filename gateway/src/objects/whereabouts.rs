@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::{ObjectError, Store};
 use crate::catalog::restores::{self, RestoreState};
 use crate::catalog::tape_extents::{self, Source};
-use crate::catalog::{blobs, cache_extents, tape_queue, versions};
+use crate::catalog::{blobs, cache_extents, damage, pins, tape_queue, versions};
 use crate::model::{CartridgeState, StorageClass, Time};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -20,6 +20,10 @@ pub struct Whereabouts {
     pub modified: Time,
     /// Whether every required copy is synced.
     pub on_tape: bool,
+    /// Whether some of it can be read from nowhere.
+    pub damaged: bool,
+    /// Whether a policy keeps it in the cache.
+    pub pinned: bool,
     /// Without stubs.
     pub cached_bytes: u64,
     pub restoring: bool,
@@ -32,6 +36,8 @@ pub struct Whereabouts {
 pub struct CopyReport {
     pub copy: u8,
     pub complete: bool,
+    /// Whether some of it could not be read.
+    pub damaged: bool,
     /// More than one if the copy spans cartridges.
     pub segments: Vec<SegmentReport>,
 }
@@ -70,9 +76,11 @@ impl Store {
             sources.iter().map(|source| source.extent.copy).chain(pending.iter().copied()).collect();
         numbers.sort_unstable();
         numbers.dedup();
+        let bad = damage::of(db, object.blob).await?;
         let copies = numbers.into_iter().map(|copy| CopyReport {
             copy,
             complete: !pending.contains(&copy),
+            damaged: bad.iter().any(|(damaged, _)| *damaged == copy),
             segments: sources.iter().filter(|source| source.extent.copy == copy).map(segment).collect(),
         });
         let gaps = cache_extents::missing(db, object.blob, 0..object.size, usize::MAX).await?;
@@ -85,7 +93,9 @@ impl Store {
             etag: object.etag,
             class: object.class,
             modified: version.modified,
-            on_tape: blobs::is_archived(db, object.blob).await? == Some(true),
+            on_tape: blobs::is_archived(db, object.blob).await? == Some(true) && pending.is_empty(),
+            damaged: damage::is_lost(db, object.blob).await?,
+            pinned: pins::is_pinned(db, object.blob).await?,
             cached_bytes: object.size - gaps.iter().map(|gap| gap.end - gap.start).sum::<u64>(),
             restoring: restore == Some(RestoreState::Ongoing),
             restored_until: if let Some(RestoreState::Restored { expires }) = restore { Some(expires) } else { None },

@@ -120,7 +120,7 @@ impl Media {
     }
 
     /// The generation of drive that introduced the format.
-    pub(crate) fn generation(self) -> u8 {
+    pub fn generation(self) -> u8 {
         self.facts().written_by[0]
     }
 

@@ -8,6 +8,7 @@ mod postgres;
 mod raw;
 mod site;
 mod tape;
+mod upkeep;
 mod users;
 
 use std::time::{Duration, Instant};
@@ -21,6 +22,7 @@ use rand::{Rng, SeedableRng};
 pub use raw::{RawRequest, Reply};
 pub use site::Site;
 pub use tape::{FIRST_CARTRIDGE, MIB};
+pub use upkeep::small_library;
 pub use users::User;
 
 pub const ACCESS_KEY: &str = "TESTROOTACCESSKEY";

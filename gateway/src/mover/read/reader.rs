@@ -227,7 +227,10 @@ impl BlobReader {
         let Some(session) = self.recall.as_ref().map(|recall| Arc::clone(&recall.session)) else { return Ok(None) };
         let position = self.range.start;
         let mut changes = session.watch();
-        session.check(position..position + 1)?;
+        if session.check(position..position + 1).is_err() {
+            self.recalls.refresh(&session).await?;
+            session.check(position..position + 1)?;
+        }
         if !session.is_wanted(position) {
             if let Some(data) = self.read_ring() {
                 return Ok(Some(data));

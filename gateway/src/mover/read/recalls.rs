@@ -81,14 +81,23 @@ impl Recalls {
 
     /// Joins a blob's session for a GET, which learns at once of the cartridges that no drive can reach.
     pub(super) async fn join(&self, blob: Id) -> Result<Arc<Session>, CatalogError> {
-        let session = self.session(blob).await?;
+        let session = match self.existing(blob) {
+            Some(session) => self.refresh(&session).await.map(|()| session)?,
+            None => self.session(blob).await?,
+        };
         session.forget_unavailable();
         self.fail_unreachable(&session);
         Ok(session)
     }
 
+    /// A session may outlive the copies that it began with, which repairs and repacks replace.
+    pub(in crate::mover) async fn refresh(&self, session: &Session) -> Result<(), CatalogError> {
+        session.set_sources(tape_extents::sources(self.0.catalog.read(), session.blob).await?);
+        Ok(())
+    }
+
     pub(in crate::mover) fn fail_unreachable(&self, session: &Session) {
-        for barcode in session.barcodes() {
+        for barcode in &session.barcodes() {
             if let Err(cause) = self.0.board.reach(barcode)
                 && !matches!(cause, Unreachable::Elsewhere(_))
             {

@@ -132,7 +132,7 @@ fn give_up(session: &Session, row: &Relayed, Failure { offset, damaged, cause }:
     } else {
         ReadError::Unavailable { barcode: row.barcode.clone(), cause }
     };
-    for barcode in session.barcodes() {
+    for barcode in &session.barcodes() {
         session.fail(barcode, offset..offset + 1, error.clone());
     }
 }

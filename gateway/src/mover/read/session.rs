@@ -17,8 +17,6 @@ use crate::model::Id;
 pub(crate) struct Session {
     pub(crate) blob: Id,
     pub(super) ring: Ring,
-    /// The best first.
-    sources: Vec<Source>,
     state: Mutex<State>,
     changed: watch::Sender<()>,
     _pin: Pin,
@@ -26,6 +24,8 @@ pub(crate) struct Session {
 
 #[derive(Default)]
 struct State {
+    /// The best first.
+    sources: Vec<Source>,
     /// What GETs have asked for. It stays wanted when they leave.
     wanted: Ranges,
     /// What the drive that is producing reads for a restore.
@@ -58,7 +58,19 @@ pub(crate) struct Need {
 impl Session {
     pub(super) fn new(blob: Id, ring: Ring, mut sources: Vec<Source>, pin: Pin) -> Self {
         sources.sort_by_key(Source::drawbacks);
-        Self { blob, ring, sources, state: Mutex::default(), changed: watch::Sender::new(()), _pin: pin }
+        let state = Mutex::new(State { sources, ..State::default() });
+        Self { blob, ring, state, changed: watch::Sender::new(()), _pin: pin }
+    }
+
+    /// Takes in where tape has the blob now. What a cartridge failed to give is forgotten along with its extent.
+    pub(super) fn set_sources(&self, mut sources: Vec<Source>) {
+        sources.sort_by_key(Source::drawbacks);
+        let mut state = self.state.lock();
+        if state.sources != sources {
+            state.faults.retain(|fault| sources.iter().any(|source| source.extent.barcode == fault.barcode));
+            state.sources = sources;
+            self.trim_wanted(&mut state);
+        }
     }
 
     /// Fires after every chunk, and every change in what is wanted or has failed.
@@ -111,7 +123,7 @@ impl Session {
         if end >= range.end {
             return Ok(());
         }
-        let faults = state.faults.iter().filter(|fault| fault.range.contains(&end) && self.holds(&fault.barcode, end));
+        let faults = state.faults.iter().filter(|fault| fault.range.contains(&end) && state.holds(&fault.barcode, end));
         // A copy that is merely out of reach is the more hopeful thing to report.
         let fault = faults.min_by_key(|fault| !matches!(fault.error, ReadError::Unavailable { .. }));
         Err(fault.map_or_else(
@@ -120,8 +132,8 @@ impl Session {
         ))
     }
 
-    pub(super) fn barcodes(&self) -> impl Iterator<Item = &str> {
-        self.sources.iter().map(|source| source.extent.barcode.as_str())
+    pub(super) fn barcodes(&self) -> Vec<String> {
+        self.state.lock().sources.iter().map(|source| source.extent.barcode.clone()).collect()
     }
 
     /// Records that a cartridge cannot give `range`. Its readers go on with another copy, or else get `error`.
@@ -129,9 +141,13 @@ impl Session {
         let mut state = self.state.lock();
         state.faults.retain(|fault| fault.barcode != barcode || fault.range != range);
         state.faults.push(Fault { barcode: barcode.to_owned(), range, error });
-        // What lay behind a dead end is asked for again by any reader that starts there.
+        self.trim_wanted(&mut state);
+    }
+
+    /// What lay behind a dead end is asked for again by any reader that starts there.
+    fn trim_wanted(&self, state: &mut State) {
         for wanted in state.wanted.from(0).collect::<Vec<_>>() {
-            let readable = self.readable_start(&state, wanted.clone());
+            let readable = self.readable_start(state, wanted.clone());
             state.wanted.remove(readable..wanted.end);
         }
         self.changed.send_replace(());
@@ -161,7 +177,7 @@ impl Session {
         let state = self.state.lock();
         let wanted = state.wanted.from(state.head).chain(state.wanted.from(0)).next().filter(|_| !state.producing)?;
         let has_failed = |barcode: &str| state.faults.iter().any(|fault| fault.barcode == barcode);
-        let stretches = self.sources.iter().filter_map(|source| Self::stretch(&state, source, wanted.clone()));
+        let stretches = state.sources.iter().filter_map(|source| Self::stretch(&state, source, wanted.clone()));
         stretches.min_by_key(|need| (has_failed(&need.extent.barcode), !is_loaded(&need.extent.barcode)))
     }
 
@@ -218,19 +234,15 @@ impl Session {
 
     fn first_of(&self, state: &State, barcode: &str, mut ranges: impl Iterator<Item = Range<u64>>) -> Option<Need> {
         ranges.find_map(|range| {
-            let mut here = self.sources.iter().filter(|source| source.extent.barcode == barcode);
+            let mut here = state.sources.iter().filter(|source| source.extent.barcode == barcode);
             here.find_map(|source| Self::stretch(state, source, range.start.max(source.extent.range.start)..range.end))
         })
-    }
-
-    fn holds(&self, barcode: &str, offset: u64) -> bool {
-        self.sources.iter().any(|source| source.extent.barcode == barcode && source.extent.range.contains(&offset))
     }
 
     /// The end of the longest start of `range` that the copies can give between them.
     fn readable_start(&self, state: &State, range: Range<u64>) -> u64 {
         let mut end = range.start;
-        while let Some(further) = self
+        while let Some(further) = state
             .sources
             .iter()
             .filter_map(|source| Self::stretch(state, source, end..range.end))
@@ -253,6 +265,12 @@ impl Session {
     }
 }
 
+impl State {
+    fn holds(&self, barcode: &str, offset: u64) -> bool {
+        self.sources.iter().any(|source| source.extent.barcode == barcode && source.extent.range.contains(&offset))
+    }
+}
+
 /// A drive's hold on a session.
 pub(crate) struct Producer(Arc<Session>);
 
@@ -260,9 +278,10 @@ impl Producer {
     /// Also reads all of the blob that `barcode` holds, for a restore.
     pub(crate) fn restore_from(&self, barcode: &str) {
         let mut state = self.0.state.lock();
-        state.unkept_because = None;
-        for source in self.0.sources.iter().filter(|source| source.extent.barcode == barcode) {
-            state.restoring.insert(source.extent.range.clone());
+        let State { sources, restoring, unkept_because, .. } = &mut *state;
+        *unkept_because = None;
+        for source in sources.iter().filter(|source| source.extent.barcode == barcode) {
+            restoring.insert(source.extent.range.clone());
         }
     }
 

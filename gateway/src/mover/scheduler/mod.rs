@@ -1,7 +1,7 @@
 //! Which drive does what next, as a pure function of what waits and what the drives are doing.
 //!
 //! Every demand has a rank: how long it has waited, less a handicap for its urgency, plus a bonus if its cartridge is
-//! already in a drive. The handicaps put GETs before restores before migration. Waiting makes up for any handicap in the
+//! already in a drive. The handicaps put GETs before restores before migration before upkeep. Waiting makes up for any handicap in the
 //! end, so nothing starves. The bonus is smaller than a step between urgencies, so among equals a loaded cartridge is
 //! finished before it is swapped, but it holds up nothing more urgent. A running job keeps the rank that it started
 //! with, bonus included, and is asked to yield when a demand that has no drive outranks it.
@@ -22,6 +22,10 @@ pub(super) enum Urgency {
     /// Migration that a flush or a full cache is waiting for.
     Flush,
     Migration,
+    /// Further copies, repairs, repacks, and verification that was asked for.
+    Upkeep,
+    /// For drives that have nothing else to do.
+    Scrub,
 }
 
 impl Urgency {
@@ -34,6 +38,8 @@ impl Urgency {
                 Self::Restore(Tier::Bulk) => 45,
                 Self::Flush => 60,
                 Self::Migration => 75,
+                Self::Upkeep => 90,
+                Self::Scrub => 7 * 24 * 60,
             }
     }
 }
@@ -44,6 +50,8 @@ pub(super) enum Work {
     Recall(String),
     /// One batch.
     Migrate(Lane),
+    /// One piece of the upkeep that waits for this cartridge.
+    Tend(String),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -133,6 +133,7 @@ impl Item {
             version,
             pieces,
             offset: queued.done_bytes,
+            end: queued.size,
             segment: queued.done_segments,
             pack: packing && queued.pack,
         }
@@ -183,7 +184,7 @@ fn grouped<T>(rows: Vec<(Id, T)>) -> HashMap<Id, Vec<T>> {
     groups
 }
 
-fn extent(object: &OnTape, barcode: &str, copy: u8) -> TapeExtent {
+pub(super) fn extent(object: &OnTape, barcode: &str, copy: u8) -> TapeExtent {
     TapeExtent {
         copy,
         range: object.offset..object.offset + object.length,

@@ -16,6 +16,8 @@ pub(in crate::mover) enum JobError {
     Layout(LayoutError),
     #[error(transparent)]
     Catalog(#[from] CatalogError),
+    #[error(transparent)]
+    Stopping(#[from] crate::mover::Stopping),
     /// The cartridge does not hold what the catalogue says.
     #[error("{0}")]
     Unexpected(String),

@@ -37,6 +37,10 @@ impl Worker {
         });
         let outcome =
             filled.map_err(JobError::from).and_then(|()| self.write_batch(&mut volume, &stamp, &claim, ahead));
+        let outcome = outcome.and_then(|done| match self.context.upkeep.config.verify_after_write {
+            true => self.read_back(&volume, &done.0).map(|()| done),
+            false => Ok(done),
+        });
         self.settle(&claim, outcome.as_ref().ok().map(|(written, _)| written))?;
         self.context.awaiting.announce_batch();
         let (_, full) = outcome?;

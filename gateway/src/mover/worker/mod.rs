@@ -4,11 +4,15 @@ mod ahead;
 mod batch;
 mod error;
 mod feed;
+mod fetch;
 mod hand;
 mod migrate;
 mod mount;
 mod recall;
+mod repack;
+mod tend;
 mod upkeep;
+mod verify;
 
 use std::panic::AssertUnwindSafe;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
@@ -43,6 +47,8 @@ pub(super) struct Worker {
     loaded: Option<Loaded>,
     /// Those that failed since a job last succeeded.
     bad_cartridges: Vec<String>,
+    /// Those that the drive has failed to read since it last read a chunk.
+    unread_cartridges: Vec<String>,
     failed_unloads: u32,
     gauges: DriveGauges,
     upkeep: Upkeep,
@@ -79,6 +85,7 @@ impl Worker {
             bay,
             loaded: found.map(Loaded::found),
             bad_cartridges: Vec::new(),
+            unread_cartridges: Vec::new(),
             failed_unloads: 0,
         }
     }
@@ -121,6 +128,7 @@ impl Worker {
         let outcome = match &job.work {
             Work::Recall(_) => self.recall(&job.barcode),
             Work::Migrate(lane) => self.migrate(&job.barcode, lane),
+            Work::Tend(_) => self.tend(&job.barcode),
         };
         if outcome.as_ref().is_err_and(JobError::is_waiting_for_operator) {
             return;
@@ -132,6 +140,9 @@ impl Worker {
             self.bad_cartridges.clear();
         }
 
+        if blame.is_some() || matches!(job.work, Work::Migrate(_)) {
+            self.context.upkeep.wake();
+        }
         let mut board = self.context.board.lock();
         if blame != Some(Blame::Drive) {
             board.note_outcome(&job.barcode, cause.clone());

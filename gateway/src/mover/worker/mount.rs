@@ -152,7 +152,7 @@ impl Worker {
         Ok(self.write(async move |tx| mounted_volumes::remove(&tx, &barcode).await)?)
     }
 
-    fn load(&mut self, barcode: &str) -> Result<Contents, JobError> {
+    pub(super) fn load(&mut self, barcode: &str) -> Result<Contents, JobError> {
         if self.loaded.as_ref().is_none_or(|loaded| loaded.barcode != barcode) {
             self.unload()?;
             self.show(Activity::Loading);
@@ -243,13 +243,13 @@ impl Worker {
         Ok(volume)
     }
 
-    fn cartridge(&self, barcode: &str) -> Result<Cartridge, JobError> {
+    pub(super) fn cartridge(&self, barcode: &str) -> Result<Cartridge, JobError> {
         let known = self.runtime.block_on(cartridges::get(self.context.catalog.read(), barcode))?;
         known.ok_or_else(|| JobError::Unexpected("the catalogue does not know it".to_owned()))
     }
 }
 
-fn expect_volume(cartridge: &Cartridge, contents: Contents) -> Result<Label, JobError> {
+pub(super) fn expect_volume(cartridge: &Cartridge, contents: Contents) -> Result<Label, JobError> {
     match contents {
         Contents::Ltfs(label) if Some(label.uuid) == cartridge.volume => Ok(label),
         other => Err(JobError::Unexpected(format!(

@@ -10,7 +10,8 @@ use tapecore::ltfs::{ExtentReader, Location};
 use tapecore::order::{self, BlockRange};
 use tokio::task::JoinSet;
 
-use super::{Blame, JobError, Worker};
+use super::tend::{Read, run_of};
+use super::{JobError, Worker};
 use crate::catalog::restores::{self, Setback};
 use crate::catalog::tape_extents::TapeExtent;
 use crate::catalog::{CatalogError, blobs, cache_extents};
@@ -44,6 +45,15 @@ struct Round<'a> {
 
 impl Worker {
     pub(super) fn recall(&mut self, barcode: &str) -> Result<(), JobError> {
+        // A repack may have moved what was wanted, and the cartridge may even have been erased since.
+        let gets: Vec<Task> = self.waiting_gets(barcode).collect();
+        for task in &gets {
+            self.runtime.block_on(self.context.recalls.refresh(&task.session))?;
+        }
+        if self.waiting_gets(barcode).next().is_none() && self.cartridge(barcode)?.live_bytes == 0 {
+            self.move_restores(barcode, Setback::None);
+            return Ok(());
+        }
         let block_bytes = self.mount_to_read(barcode).inspect_err(|error| self.divert(barcode, error))?.block_bytes;
         self.show(Activity::Reading);
         let reader = ExtentReader::new(block_bytes);
@@ -109,6 +119,7 @@ impl Worker {
         if !restores.is_empty() && self.context.are_restores_paused() && !session.is_waiting() {
             return Ok(());
         }
+        self.runtime.block_on(self.context.recalls.refresh(&session))?;
         let Some(producer) = session.produce(&self.context.recalls) else { return Ok(()) };
         if !restores.is_empty() {
             producer.restore_from(round.barcode);
@@ -140,14 +151,12 @@ impl Worker {
                 producer.satisfy(cached);
             } else {
                 round.read_any = true;
-                match self.read_chunk(round, &extent, chunk) {
-                    Ok(data) => producer.deliver(chunk.offset, data.into()),
-                    Err(error) if matches!(error.blame(), Blame::Cartridge(_)) => {
-                        self.note_failure(round.barcode, &error);
-                        let damaged = ReadError::Damaged(format!("on cartridge {}, {error}", round.barcode));
+                match self.read_or_record(&mut round.reader, session.blob, &extent, chunk)? {
+                    Read::Good(data) => producer.deliver(chunk.offset, data.into()),
+                    Read::Bad(cause) => {
+                        let damaged = ReadError::Damaged(format!("on cartridge {}, {cause}", round.barcode));
                         session.fail(round.barcode, chunk.offset..chunk.end(), damaged);
                     }
-                    Err(error) => return Err(error),
                 }
                 ahead.uncached.start = chunk.end();
             }
@@ -155,12 +164,17 @@ impl Worker {
         Ok(true)
     }
 
-    fn read_chunk(&mut self, round: &mut Round<'_>, extent: &TapeExtent, chunk: Chunk) -> Result<Vec<u8>, JobError> {
+    pub(super) fn read_chunk(
+        &mut self,
+        reader: &mut ExtentReader,
+        extent: &TapeExtent,
+        chunk: Chunk,
+    ) -> Result<Vec<u8>, JobError> {
         let skip = chunk.offset.checked_sub(extent.range.start).filter(|_| chunk.end() <= extent.range.end);
         let skip = skip
             .ok_or_else(|| JobError::Unexpected("the catalogue puts a chunk across the end of a segment".to_owned()))?;
         let mut data = vec![0; chunk.length as usize];
-        round.reader.read(&mut self.bay.drive, location(extent), skip, &mut data)?;
+        reader.read(&mut self.bay.drive, location(extent), skip, &mut data)?;
         self.metrics.read_bytes.inc_by(chunk.length.into());
         if chunk.matches(&data) { Ok(data) } else { Err(JobError::Checksum { offset: chunk.offset }) }
     }
@@ -170,16 +184,23 @@ impl Worker {
         if error.is_waiting_for_operator() {
             return;
         }
-        if let Blame::Cartridge(_) = error.blame() {
+        if error.blames_cartridge() {
             for task in self.waiting_gets(barcode) {
+                if let Some(Need { extent, .. }) = task.session.first_on(barcode) {
+                    self.record_damage(vec![run_of(task.session.blob, &extent, extent.range.clone())]);
+                }
                 let unavailable = ReadError::Unavailable { barcode: barcode.to_owned(), cause: error.to_string() };
                 task.session.fail(barcode, 0..u64::MAX, unavailable);
             }
         }
+        self.move_restores(barcode, Setback::Unmountable(barcode.to_owned()));
+    }
+
+    fn move_restores(&self, barcode: &str, setback: Setback) {
         let barcode = barcode.to_owned();
         let diverted = self.write(move |tx| async move {
             for restore in restores::waiting_for(&tx, &barcode, RESTORES_PER_ROUND).await? {
-                admission::advance(&tx, restore.version, Setback::Unmountable(barcode.clone())).await?;
+                admission::advance(&tx, restore.version, setback.clone()).await?;
             }
             Ok(())
         });

@@ -1,0 +1,156 @@
+//! What could not be read of each copy, and what that leaves no cartridge able to give.
+
+use std::ops::Range;
+
+use super::policies::Policies;
+use super::recopies::{self, Reason};
+use super::row::{args, id_list};
+use super::tape_extents::{self, Source};
+use super::{CatalogError, Db, Tx, cache_extents, cache_files};
+use crate::model::{Id, Time};
+
+/// A run of one copy, as a drive found it.
+#[derive(Debug, Clone)]
+pub(crate) struct Run {
+    pub(crate) blob: Id,
+    pub(crate) copy: u8,
+    pub(crate) barcode: String,
+    pub(crate) range: Range<u64>,
+}
+
+/// Records that a run could not be read, and asks for its copy to be written again.
+pub(crate) async fn record(tx: &Tx, policies: &Policies, run: &Run) -> Result<(), CatalogError> {
+    if !is_current(tx, run).await? {
+        return Ok(());
+    }
+    if !run.range.is_empty() {
+        let touching = take(tx, run, run.range.start..run.range.end).await?;
+        let merged =
+            touching.into_iter().fold(run.range.clone(), |all, it| all.start.min(it.start)..all.end.max(it.end));
+        insert(tx, run, merged).await?;
+        assess(tx, run.blob).await?;
+    }
+    recopies::replace(tx, policies, (run.blob, run.copy), &run.barcode, Reason::Repair).await
+}
+
+/// Records that a run was read after all, as it may be by another drive.
+pub(crate) async fn clear(tx: &Tx, run: &Run) -> Result<(), CatalogError> {
+    if !is_current(tx, run).await? {
+        return Ok(());
+    }
+    for rest in without(take(tx, run, run.range.clone()).await?, &run.range) {
+        insert(tx, run, rest).await?;
+    }
+    assess(tx, run.blob).await?;
+    recopies::reconsider(tx, run.blob).await
+}
+
+/// A copy may have been replaced or deleted while a drive was reading it.
+async fn is_current(db: &Db, run: &Run) -> Result<bool, CatalogError> {
+    let sql = "SELECT blob_id FROM tape_extents WHERE blob_id = $1 AND copy = $2 AND barcode || '' = $3
+               AND end_offset >= $5 AND end_offset - length <= $4 LIMIT 1";
+    Ok(db.first::<Id>(sql, args![run.blob, run.copy, run.barcode, run.range.start, run.range.end]).await?.is_some())
+}
+
+/// Removes and gives the copy's damaged runs that overlap or touch `range`.
+async fn take(tx: &Tx, run: &Run, range: Range<u64>) -> Result<Vec<Range<u64>>, CatalogError> {
+    let sql = "DELETE FROM damage WHERE blob_id = $1 AND copy = $2 AND end_offset >= $3 AND end_offset - length <= $4
+               RETURNING end_offset - length, end_offset";
+    let rows = tx.all(sql, args![run.blob, run.copy, range.start, range.end]).await?;
+    Ok(rows.into_iter().map(|(start, end)| start..end).collect())
+}
+
+async fn insert(tx: &Tx, run: &Run, range: Range<u64>) -> Result<(), CatalogError> {
+    let sql = "INSERT INTO damage (blob_id, copy, end_offset, length) VALUES ($1, $2, $3, $4)";
+    tx.execute(sql, args![run.blob, run.copy, range.end, range.end - range.start]).await.map(drop)
+}
+
+/// To be called when a copy is replaced or dropped.
+pub(super) async fn forget_copy(tx: &Tx, blob: Id, copy: u8) -> Result<(), CatalogError> {
+    let was_damaged = tx.execute("DELETE FROM damage WHERE blob_id = $1 AND copy = $2", args![blob, copy]).await? > 0;
+    if was_damaged || has_losses(tx, blob).await? {
+        assess(tx, blob).await?;
+        recopies::reconsider(tx, blob).await?;
+    }
+    Ok(())
+}
+
+pub(super) async fn remove_blobs(tx: &Tx, blobs: &[Id]) -> Result<(), CatalogError> {
+    for table in ["damage", "losses"] {
+        tx.execute(&format!("DELETE FROM {table} WHERE blob_id IN ({})", id_list(blobs)), args![]).await?;
+    }
+    Ok(())
+}
+
+/// The damaged runs of a blob, each with its copy number.
+pub(crate) async fn of(db: &Db, blob: Id) -> Result<Vec<(u8, Range<u64>)>, CatalogError> {
+    let sql = "SELECT copy, end_offset - length, end_offset FROM damage WHERE blob_id = $1";
+    Ok(db.all(sql, args![blob]).await?.into_iter().map(|(copy, start, end)| (copy, start..end)).collect())
+}
+
+/// The runs of a blob that tape has and that are not known to be damaged, each with its extent.
+pub(crate) async fn good_sources(db: &Db, blob: Id) -> Result<Vec<(Range<u64>, Source)>, CatalogError> {
+    let (damage, mut good) = (of(db, blob).await?, Vec::new());
+    for source in tape_extents::sources(db, blob).await? {
+        let bad = damage.iter().filter(|(copy, _)| *copy == source.extent.copy);
+        let runs = bad.fold(vec![source.extent.range.clone()], |runs, (_, bad)| without(runs, bad));
+        good.extend(runs.into_iter().map(|run| (run, source.clone())));
+    }
+    Ok(good)
+}
+
+/// The parts of `range` that no cartridge can give.
+pub(crate) async fn not_on_tape(db: &Db, blob: Id, range: Range<u64>) -> Result<Vec<Range<u64>>, CatalogError> {
+    let all = Some(range).into_iter().filter(|range| !range.is_empty()).collect();
+    Ok(good_sources(db, blob).await?.iter().fold(all, |rest, (good, _)| without(rest, good)))
+}
+
+/// Works out a blob's losses afresh.
+pub(super) async fn assess(tx: &Tx, blob: Id) -> Result<(), CatalogError> {
+    let earlier: Vec<Time> = tx.all("DELETE FROM losses WHERE blob_id = $1 RETURNING found_at", args![blob]).await?;
+    let found_at = earlier.iter().copied().min().unwrap_or_else(Time::now);
+    // What is still on its way to tape is not lost for being absent from it.
+    let sql = "SELECT size FROM blobs WHERE id = $1 AND (archived OR EXISTS (SELECT 1 FROM damage WHERE blob_id = $1))";
+    let size = tx.first(sql, args![blob]).await?.unwrap_or(0);
+    for lost in not_on_tape(tx, blob, 0..size).await? {
+        let cached = cache_extents::missing(tx, blob, lost.clone(), 1).await?.is_empty();
+        let sql = "INSERT INTO losses (blob_id, end_offset, length, cached, found_at) VALUES ($1, $2, $3, $4, $5)";
+        tx.execute(sql, args![blob, lost.end, lost.end - lost.start, cached, found_at]).await?;
+    }
+    if !earlier.is_empty() {
+        cache_files::reconsider_holding(tx, &[blob]).await?;
+    }
+    Ok(())
+}
+
+pub(super) async fn has_losses(db: &Db, blob: Id) -> Result<bool, CatalogError> {
+    Ok(db.first::<Id>("SELECT blob_id FROM losses WHERE blob_id = $1 LIMIT 1", args![blob]).await?.is_some())
+}
+
+/// Whether some of a blob is neither on tape nor in the cache.
+pub(crate) async fn is_lost(db: &Db, blob: Id) -> Result<bool, CatalogError> {
+    let sql = "SELECT blob_id FROM losses WHERE blob_id = $1 AND NOT cached LIMIT 1";
+    Ok(db.first::<Id>(sql, args![blob]).await?.is_some())
+}
+
+const LOST: &str = "FROM losses l JOIN blobs b ON b.id = l.blob_id WHERE NOT l.cached AND b.refs > 0";
+
+pub(crate) async fn count_lost(db: &Db) -> Result<u64, CatalogError> {
+    db.one(&format!("SELECT COUNT(DISTINCT l.blob_id) {LOST}"), args![]).await
+}
+
+/// The lost blobs after `after`, in order.
+pub(crate) async fn lost(db: &Db, after: Id, limit: usize) -> Result<Vec<Id>, CatalogError> {
+    let sql = format!("SELECT DISTINCT l.blob_id {LOST} AND l.blob_id > $1 ORDER BY l.blob_id LIMIT $2");
+    db.all(&sql, args![after, limit]).await
+}
+
+/// Whether anything that was found missing from tape since `time` is still missing from it.
+pub(crate) async fn any_loss_since(db: &Db, time: Time) -> Result<bool, CatalogError> {
+    Ok(db.first::<Id>("SELECT blob_id FROM losses WHERE found_at >= $1 LIMIT 1", args![time]).await?.is_some())
+}
+
+fn without(runs: Vec<Range<u64>>, hole: &Range<u64>) -> Vec<Range<u64>> {
+    let rests = runs.into_iter().flat_map(|run| [run.start..run.end.min(hole.start), run.start.max(hole.end)..run.end]);
+    rests.filter(|rest| !rest.is_empty()).collect()
+}

@@ -1,0 +1,139 @@
+//! Starting repacks by threshold, and taking each through its phases.
+
+use std::collections::BTreeSet;
+
+use super::{PAGE, Step, Thresholds};
+use crate::catalog::repacks::{self, Repack};
+use crate::catalog::restores::{self, Setback};
+use crate::catalog::{CatalogError, buckets, policy_passes};
+use crate::model::{CartridgeState, RepackPhase};
+use crate::mover::scheduler::Urgency;
+use crate::mover::{Context, admission};
+
+impl Step<'_> {
+    /// One at a time, the emptiest first, and only if its objects have somewhere to go.
+    pub(super) async fn start_due_repack(&mut self, dense: &mut BTreeSet<(String, u64)>) -> Result<(), CatalogError> {
+        let (db, thresholds) = (self.context.catalog.read(), Thresholds::of(&self.context.upkeep.config));
+        if thresholds.below == 0 && !thresholds.suspect && thresholds.before_generation == 0 {
+            return Ok(());
+        }
+        let begun = repacks::all(db).await?;
+        let is_at_work = |it: &Repack| {
+            !matches!(it.phase, RepackPhase::Released | RepackPhase::Stalled)
+                && self.survey.obstacle_to_reading(&it.barcode).is_none()
+        };
+        if begun.iter().any(is_at_work) {
+            return Ok(());
+        }
+        dense.retain(|(barcode, live)| self.survey.get(barcode).is_some_and(|now| now.live_bytes == *live));
+        let mut candidates: Vec<_> =
+            self.survey.cartridges.iter().filter(|it| it.present && it.holds_our_data()).collect();
+        candidates.retain(|cartridge| begun.iter().all(|repack| repack.barcode != cartridge.barcode));
+        candidates.sort_by_key(|cartridge| cartridge.live_bytes);
+        for cartridge in candidates {
+            let (barcode, is_full) = (cartridge.barcode.clone(), cartridge.state == CartridgeState::Full);
+            if is_full && dense.contains(&(barcode.clone(), cartridge.live_bytes)) {
+                continue;
+            }
+            if !thresholds.selects(db, cartridge).await? {
+                dense.extend(is_full.then_some((barcode, cartridge.live_bytes)));
+            } else if self.survey.has_room_for(cartridge) {
+                tracing::info!(barcode, "repacking by threshold");
+                let retire = thresholds.is_old(&barcode);
+                self.context
+                    .catalog
+                    .write(move |tx| async move { repacks::begin(&tx, &barcode, retire, false).await })
+                    .await?;
+                self.is_busy = true;
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) async fn advance_repacks(&mut self) -> Result<(), CatalogError> {
+        let (catalog, policies) = (&self.context.catalog, &self.context.upkeep.policies);
+        for repack in repacks::all(catalog.read()).await? {
+            let barcode = repack.barcode.clone();
+            match repack.phase {
+                RepackPhase::Records if repack.lost => {
+                    self.context.end_records(&barcode, Some("it was declared lost".to_owned())).await?;
+                    self.is_busy = true;
+                }
+                RepackPhase::Records => self.want(&barcode, Urgency::Upkeep),
+                RepackPhase::Queueing => {
+                    let policies = policies.clone();
+                    catalog.write(move |tx| async move { repacks::queue_page(&tx, &policies, &barcode).await }).await?;
+                    self.is_busy = true;
+                }
+                RepackPhase::Moving => self.move_on(&repack).await?,
+                RepackPhase::Stalled => {}
+                RepackPhase::Released => self.finish(&repack).await?,
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) async fn move_on(&mut self, repack: &Repack) -> Result<(), CatalogError> {
+        let catalog = &self.context.catalog;
+        let due = repacks::phase_due(catalog.read(), repack).await?;
+        if due == repack.phase {
+            return Ok(());
+        }
+        self.is_busy = true;
+        let barcode = repack.barcode.clone();
+        let advance = catalog.write(move |tx| async move {
+            // Restores that still wait for it go to the new copies first, since it is about to hold none.
+            let waiting = if due == RepackPhase::Released {
+                restores::waiting_for(&tx, &barcode, PAGE).await?
+            } else {
+                Vec::new()
+            };
+            for restore in &waiting {
+                admission::advance(&tx, restore.version, Setback::None).await?;
+            }
+            Ok::<_, CatalogError>(waiting.len() < PAGE && repacks::advance(&tx, &barcode).await?)
+        });
+        if advance.await? {
+            tracing::info!(barcode = repack.barcode, "all that the cartridge held is now on others");
+            self.context.upkeep.wake();
+        }
+        Ok(())
+    }
+
+    async fn finish(&mut self, repack: &Repack) -> Result<(), CatalogError> {
+        let catalog = &self.context.catalog;
+        if repacks::may_erase(catalog.read(), repack, self.context.upkeep.config.erase_after).await? {
+            self.want(&repack.barcode, Urgency::Upkeep);
+        } else if self.survey.get(&repack.barcode).is_some_and(|it| it.state != CartridgeState::Emptied) {
+            let barcode = repack.barcode.clone();
+            catalog.write(move |tx| async move { repacks::retire_if_failed(&tx, &barcode).await }).await?;
+        }
+        Ok(())
+    }
+}
+
+impl Context {
+    /// Ends the reading of a cartridge's records. If there was a `problem`, the catalogue's own knowledge stands in for
+    /// them, which covers all but deletions.
+    pub(in crate::mover) async fn end_records(
+        &self,
+        barcode: &str,
+        problem: Option<String>,
+    ) -> Result<(), CatalogError> {
+        let mut after = problem.as_ref().map(|_| String::new());
+        while let Some(name) = after {
+            let policies = self.upkeep.policies.clone();
+            let page = self.catalog.write(move |tx| async move {
+                let mut page = buckets::list(&tx, None, "", &name, PAGE).await?;
+                for bucket in &page {
+                    policy_passes::restate(&tx, bucket, &policies).await?;
+                }
+                Ok::<_, CatalogError>(page.pop().map(|last| last.name))
+            });
+            after = page.await?;
+        }
+        let barcode = barcode.to_owned();
+        self.catalog.write(move |tx| async move { repacks::end_records(&tx, &barcode, problem).await }).await
+    }
+}

@@ -1,0 +1,64 @@
+//! Choosing sources afresh when cartridges come and go, and now and then for what seemed hopeless.
+
+use std::time::Duration;
+
+use super::{Memory, PAGE, Step};
+use crate::catalog::counters::{self, Counter};
+use crate::catalog::recopies::{self, Shunned};
+use crate::catalog::restores::{self, Setback};
+use crate::catalog::{CatalogError, repacks};
+use crate::model::{Id, RepackPhase, Time};
+use crate::mover::admission;
+
+const REVIEW_EVERY: Duration = Duration::from_mins(10);
+
+#[derive(Default)]
+pub(super) struct Review {
+    began: Time,
+    /// The cartridges that were present then, and those of them that were failing.
+    seen: (Vec<String>, Shunned),
+    /// The last that was looked at, while there are more.
+    recopy: Option<(Id, u8)>,
+    restore: Option<Id>,
+}
+
+impl Step<'_> {
+    pub(super) async fn review(&mut self, Memory { review, checked, .. }: &mut Memory) -> Result<(), CatalogError> {
+        let (catalog, now) = (&self.context.catalog, Time::now());
+        let present = self.survey.cartridges.iter().filter(|it| it.present).map(|it| it.barcode.clone());
+        let seen = (present.collect(), self.survey.shunned());
+        let is_under_way = review.recopy.is_some() || review.restore.is_some();
+        if seen != review.seen || !is_under_way && now - review.began >= REVIEW_EVERY {
+            *review = Review { began: now, seen, recopy: Some(Default::default()), restore: Some(Id::default()) };
+            checked.clear();
+        }
+
+        if let Some(after) = review.restore {
+            let page = restores::stranded(catalog.read(), after, PAGE).await?;
+            let last = page.last().copied();
+            if last.is_some() {
+                let moved = catalog.write(move |tx| async move {
+                    for version in page {
+                        admission::advance(&tx, version, Setback::None).await?;
+                    }
+                    Ok::<_, CatalogError>(())
+                });
+                moved.await?;
+            }
+            (review.restore, self.is_busy) = (last, true);
+        } else if let Some(after) = review.recopy {
+            let shunned = self.survey.shunned();
+            review.recopy = match counters::totals(catalog.read()).await?.of(Counter::Recopies) {
+                0 => None,
+                _ => catalog.write(move |tx| async move { recopies::review(&tx, after, &shunned, PAGE).await }).await?,
+            };
+            self.is_busy = true;
+            if review.recopy.is_none() {
+                for repack in repacks::all(catalog.read()).await?.iter().filter(|it| it.phase == RepackPhase::Stalled) {
+                    self.move_on(repack).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,121 @@
+//! A drive's share of upkeep: the most pressing piece of work that the catalogue has for one cartridge.
+
+use std::ops::Range;
+
+use tapecore::ltfs::{ExtentReader, LtfsError};
+
+use super::{BAD_CARTRIDGES_TO_BLAME_DRIVE, Blame, JobError, Worker};
+use crate::catalog::damage::{self, Run};
+use crate::catalog::tape_extents::TapeExtent;
+use crate::catalog::{CatalogError, blobs, recopies, repacks, verifications};
+use crate::model::{Chunk, Id, RepackPhase};
+use crate::mover::metrics::METRICS;
+use crate::mover::report::Activity;
+
+const WINDOWS_PER_JOB: usize = 2000;
+
+/// What reading a chunk gave, short of a failure that ends the job.
+pub(super) enum Read {
+    Good(Vec<u8>),
+    /// The cartridge is to blame, and is now suspect.
+    Bad(String),
+}
+
+impl Worker {
+    pub(super) fn tend(&mut self, barcode: &str) -> Result<(), JobError> {
+        let outcome = self.tend_to(barcode);
+        self.context.upkeep.note_served(barcode);
+        outcome
+    }
+
+    fn tend_to(&mut self, barcode: &str) -> Result<(), JobError> {
+        let (catalog, runtime) = (self.context.catalog.clone(), self.runtime.clone());
+        let (db, grace) = (catalog.read(), self.context.upkeep.config.erase_after);
+        match runtime.block_on(repacks::get(db, barcode))? {
+            Some(repack) if repack.phase == RepackPhase::Records => return self.carry_records(barcode),
+            Some(repack) if runtime.block_on(repacks::may_erase(db, &repack, grace))? => return self.erase(barcode),
+            _ => {}
+        }
+        let windows = runtime.block_on(recopies::fetching_from(db, barcode, WINDOWS_PER_JOB))?;
+        if !windows.is_empty() && self.context.upkeep.pause().is_none() {
+            return self.fetch_windows(barcode, &windows);
+        }
+        match runtime.block_on(verifications::ongoing(db))?.into_iter().find(|it| it.barcode == barcode) {
+            Some(verification) => self.verify(verification),
+            None => Ok(()),
+        }
+    }
+
+    pub(super) fn begin_reading(&mut self, barcode: &str) -> Result<ExtentReader, JobError> {
+        let label = self.mount_to_read(barcode)?;
+        self.show(Activity::Reading);
+        Ok(ExtentReader::new(label.block_bytes))
+    }
+
+    /// The first chunks of `range`. None are left at its end, or if the blob is gone.
+    pub(super) fn next_chunks(&self, blob: Id, range: Range<u64>) -> Result<Vec<Chunk>, CatalogError> {
+        self.runtime.block_on(blobs::next_chunks(self.context.catalog.read(), blob, range))
+    }
+
+    /// Reads a chunk. A bad one is recorded, which has its copy written again.
+    pub(super) fn read_or_record(
+        &mut self,
+        reader: &mut ExtentReader,
+        blob: Id,
+        extent: &TapeExtent,
+        chunk: Chunk,
+    ) -> Result<Read, JobError> {
+        match self.read_chunk(reader, extent, chunk) {
+            Ok(data) => {
+                self.unread_cartridges.clear();
+                Ok(Read::Good(data))
+            }
+            Err(error) if error.blames_cartridge() && !self.is_to_blame(&extent.barcode, &error) => {
+                self.note_failure(&extent.barcode, &error);
+                self.record_damage(vec![run_of(blob, extent, chunk.offset..chunk.end())]);
+                Ok(Read::Bad(error.to_string()))
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Whether the drive has now failed on so many cartridges that the error is to end its job, and its service.
+    fn is_to_blame(&mut self, barcode: &str, error: &JobError) -> bool {
+        if matches!(error, JobError::Tape(LtfsError::Drive(_)))
+            && !self.unread_cartridges.iter().any(|it| it == barcode)
+        {
+            self.unread_cartridges.push(barcode.to_owned());
+        }
+        let is_to_blame = self.unread_cartridges.len() >= BAD_CARTRIDGES_TO_BLAME_DRIVE;
+        if is_to_blame {
+            self.bad_cartridges = std::mem::take(&mut self.unread_cartridges);
+        }
+        is_to_blame
+    }
+
+    /// What is not recorded now is found again by the next read.
+    pub(super) fn record_damage(&self, runs: Vec<Run>) {
+        METRICS.damage_found.inc_by(runs.len() as u64);
+        let policies = self.context.upkeep.policies.clone();
+        let recorded = self.write(move |tx| async move {
+            for run in &runs {
+                damage::record(&tx, &policies, run).await?;
+            }
+            Ok(())
+        });
+        match recorded {
+            Ok(()) => self.context.upkeep.wake(),
+            Err(error) => tracing::error!(%error, "damage could not be recorded"),
+        }
+    }
+}
+
+impl JobError {
+    pub(super) fn blames_cartridge(&self) -> bool {
+        matches!(self.blame(), Blame::Cartridge(_))
+    }
+}
+
+pub(super) fn run_of(blob: Id, extent: &TapeExtent, range: Range<u64>) -> Run {
+    Run { blob, copy: extent.copy, barcode: extent.barcode.clone(), range }
+}
