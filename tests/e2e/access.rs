@@ -4,6 +4,7 @@ use aws_sdk_s3::types::{AccessControlPolicy, Grant, Grantee, ObjectCannedAcl, Pe
 use serde_json::{Value, json};
 
 use crate::harness::{Site, User, error_code};
+use crate::rebuild::burn_and_rebuild;
 
 /// Root's bucket `vault` with the keys `open/a` and `secret`, and another user.
 async fn vault() -> (Site, User) {
@@ -220,4 +221,25 @@ async fn encryption_is_refused_and_never_feigned() {
     assert_eq!(error_code(upload.send().await), "NotImplemented");
     assert_eq!(site.raw("PUT", "/vault?encryption").status().await, 501);
     assert_eq!(site.get("vault", "secret").await, b"secret");
+}
+
+#[tokio::test]
+async fn owners_and_rules_come_back_from_tape_but_keys_do_not() {
+    let (mut site, ann) = vault().await;
+    set_policy(&site, &[rule("Allow", "ann", &["s3:GetObject"], "/secret")]).await;
+    assert_eq!(site.raw("PUT", "/vault/open/a?acl").header("x-amz-acl", "public-read").status().await, 200);
+    assert_eq!(site.raw("PUT", "/anns").by(&ann).status().await, 200);
+    burn_and_rebuild(&mut site).await;
+
+    assert_eq!(site.raw("GET", "/anns").by(&ann).send().await.error(), (403, "InvalidAccessKeyId"));
+    let ann = site.user("ann").await;
+    for (request, status) in [
+        (site.raw("GET", "/anns").by(&ann), 200),
+        (site.raw("GET", "/anns"), 403),
+        (site.raw("GET", "/vault/secret").by(&ann), 200),
+        (site.raw("GET", "/vault/secret").anonymous(), 403),
+        (site.raw("GET", "/vault/open/a").anonymous(), 200),
+    ] {
+        assert_eq!(request.status().await, status, "{}", request.head());
+    }
 }
