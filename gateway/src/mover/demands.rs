@@ -107,7 +107,7 @@ async fn recoveries(context: &Context) -> Result<Vec<Wish>, CatalogError> {
     let board = context.board.lock();
     let is_shelved = |barcode: &String| {
         let mut places = board.libraries.values().filter_map(|library| library.places.get(barcode));
-        !loaded.contains(barcode) && matches!(places.next(), Some(Place::Slot(_)))
+        !loaded.contains(barcode) && board.can_write(barcode) && matches!(places.next(), Some(Place::Slot(_)))
     };
     let wishes = mounted
         .into_iter()

@@ -9,6 +9,7 @@ use crate::catalog::cartridges::{self, Cartridge, Usage};
 use crate::catalog::mounted_volumes;
 use crate::catalog::tape_queue::Lane;
 use crate::model::CartridgeState;
+use crate::mover::hardware::suits;
 use crate::mover::report::Activity;
 
 /// The cartridge in the drive.
@@ -182,8 +183,20 @@ impl Worker {
     }
 
     pub(super) fn note_loaded(&mut self, barcode: Option<String>) {
-        self.loaded = barcode.clone().map(|barcode| Loaded { needs_recovery: false, ..Loaded::found(barcode) });
+        let found = |barcode: String| Loaded { needs_recovery: self.is_to_recover(&barcode), ..Loaded::found(barcode) };
+        self.loaded = barcode.clone().map(found);
         self.post(|drive| drive.loaded = barcode);
+    }
+
+    /// Whether an earlier unmount failed, and this drive can make up for it.
+    fn is_to_recover(&self, barcode: &str) -> bool {
+        let mounted = self.runtime.block_on(mounted_volumes::open(self.context.catalog.read())).unwrap_or_default();
+        let board = self.context.board.lock();
+        let drive = &board.drives[self.id];
+        mounted.iter().any(|(its, _)| its == barcode)
+            && drive.out_of_service.is_none()
+            && suits(drive.care.generation, barcode, true)
+            && board.can_write(barcode)
     }
 
     fn recover(&mut self, cartridge: &Cartridge) -> Result<Volume, JobError> {

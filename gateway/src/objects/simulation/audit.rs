@@ -9,11 +9,13 @@ use super::client::serial_of;
 use super::model::{History, Name, PLAIN, VERSIONED};
 use super::site::Site;
 use crate::catalog::listing::{self, Selection};
-use crate::catalog::mounted_volumes;
 use crate::catalog::tape_extents::{self, Source};
-use crate::model::{Progress, Time, Version};
+use crate::catalog::{mounted_volumes, policy_passes};
+use crate::model::{Progress, RepackPhase, Time, Version};
 use crate::objects::check::CheckRequest;
-use crate::objects::{Activity, CartridgeReport, FlushError, Place, Scope, Store};
+use crate::objects::{
+    Activity, CartridgeReport, FlushError, Place, ReadError, RepackReport, Scope, Store, UpkeepStatus, VerifyScope,
+};
 
 /// What the cartridges must bear out.
 pub(super) struct Audited {
@@ -80,28 +82,44 @@ impl Site {
                 self.count("drives out of service", 1);
                 return None;
             }
-            match flushed {
-                Err(FlushError::Blocked(_)) if status.blank_cartridges == 0 => {
-                    self.count("libraries out of blanks", 1);
-                    self.add_blanks();
-                    return None;
-                }
+            let is_drained = match flushed {
                 // A cartridge may still be resting from its failures.
-                Err(FlushError::Blocked(_)) => {}
+                Err(FlushError::Blocked(_)) => false,
                 Err(error) => panic!("the flush failed: {error}"),
                 Ok(()) => {
-                    let waiting = &status.unarchived;
-                    assert_eq!((waiting.objects, waiting.changes), (0, 0), "a flush left something behind");
-                    if status.restores.objects == 0 && self.are_shelved_volumes_clean(store).await {
-                        return Some(());
-                    }
-                    // Those that are complete may hold the room that the rest wait for.
-                    store.cache.purge_released(Duration::ZERO).await.unwrap();
-                    store.cache.expire_restores(Time(i64::MAX)).await.unwrap();
+                    assert_eq!(status.unarchived.objects, 0, "a flush left something behind");
+                    status.unarchived.changes == 0
+                        && status.restores.objects == 0
+                        && self.is_upkeep_done(store, &status.upkeep).await
+                        && self.are_shelved_volumes_clean(store).await
                 }
+            };
+            if is_drained {
+                return Some(());
+            }
+            if status.blank_cartridges == 0 {
+                self.count("libraries out of blanks", 1);
+                self.add_blanks();
+                return None;
+            }
+            // Restores that are complete may hold the room that the rest wait for.
+            store.cache.purge_released(Duration::ZERO).await.unwrap();
+            store.cache.expire_restores(Time(i64::MAX)).await.unwrap();
+            // No fault lasts, so what seemed lost reads well when the operator tries again.
+            if status.upkeep.damaged_objects > 0 {
+                self.count("objects that seemed damaged", status.upkeep.damaged_objects);
+                store.verify(&VerifyScope::All, &Progress::default()).await.unwrap();
             }
             tokio::time::sleep(Duration::from_millis(3)).await;
         }
+    }
+
+    async fn is_upkeep_done(&self, store: &Store, upkeep: &UpkeepStatus) -> bool {
+        let is_over = |it: &RepackReport| it.phase == Some(RepackPhase::Released) && it.erase_at > Some(Time::now());
+        (upkeep.copies_to_write, upkeep.damaged_objects) == (0, 0)
+            && upkeep.verifying.is_empty()
+            && upkeep.repacks.iter().all(is_over)
+            && !policy_passes::is_running(store.catalog.read(), None).await.unwrap()
     }
 
     async fn are_shelved_volumes_clean(&self, store: &Store) -> bool {
@@ -126,7 +144,13 @@ impl Site {
 
     async fn read_all(&self, store: &Store, versions: &[Version]) {
         let read = async |version: &Version| {
-            let outcome = self.read(store, version, 0..version.object.as_ref().unwrap().size).await;
+            let whole = || self.read(store, version, 0..version.object.as_ref().unwrap().size);
+            let (mut outcome, mut tries) = (whole().await, 0..200);
+            // A cartridge may still be resting from its failures.
+            while matches!(outcome, Err(ReadError::Unavailable { .. })) && tries.next().is_some() {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+                outcome = whole().await;
+            }
             outcome.unwrap_or_else(|error| panic!("version {} cannot be read: {error}", serial_of(version)));
         };
         join_all(versions.iter().map(read)).await;

@@ -1,7 +1,6 @@
 //! Running many cases, and telling the story of each that fails.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Once;
 
@@ -10,7 +9,7 @@ use parking_lot::Mutex;
 use super::scenario::{Scenario, Settings};
 use super::site::{Site, Workshop};
 
-const QUICK_SEEDS: Range<u64> = 0..100;
+const QUICK_SEEDS: &str = "0..100";
 const THREADS: usize = 3;
 /// One fault may fail every case, and slowly.
 const FAILURES_TO_STOP: usize = 10;
@@ -71,14 +70,14 @@ fn chosen_seeds(text: &str) -> Vec<u64> {
 #[test]
 fn acknowledged_writes_survive_every_seed() {
     let chosen = std::env::var("TAPEWELL_SEEDS").ok();
-    let seeds = chosen.as_deref().map_or(QUICK_SEEDS.collect(), chosen_seeds);
+    let seeds = chosen_seeds(chosen.as_deref().unwrap_or(QUICK_SEEDS));
     let tally = run(
         &seeds,
         |&seed| (format!("seed {seed}"), Scenario::of(seed).settings, seed),
         |site, &seed| Scenario::of(seed).lives.iter().for_each(|life| site.live(life)),
     );
     if chosen.is_none() {
-        let expected = ["power cuts", "evictions", "restores", "suspect cartridges", "full cartridges"];
+        let expected = ["power cuts", "evictions", "restores", "repacks", "suspect cartridges", "full cartridges"];
         for what in expected.into_iter().chain([
             "failed disk operations",
             "objects across cartridges",

@@ -5,15 +5,17 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
+use tokio::time::timeout;
 
 use super::model::{Change, Content, Name, PLAIN};
 use super::scenario::Request;
 use super::site::Site;
 use crate::cache::{Staged, Staging};
+use crate::catalog::blobs;
 use crate::catalog::versions::Located;
 use crate::layout::LEAST_PACKED_OBJECTS;
-use crate::model::{Bucket, Origin, Progress, StorageClass, Version};
-use crate::objects::{Activity, Deletion, Draft, ObjectError, ReadError, Scope, Store, TapeState};
+use crate::model::{Bucket, CartridgeState, Origin, Progress, StorageClass, Version};
+use crate::objects::{Activity, Deletion, Draft, ObjectError, ReadError, RepackRequest, Scope, Store, VerifyScope};
 
 type Outcome = Result<(), Box<dyn std::error::Error>>;
 
@@ -83,6 +85,23 @@ impl Site {
             }
             Request::Flush => store.flush(&Progress::default()).await?,
             Request::Evict => self.count("evictions", store.evict(&Scope::All, &Progress::default()).await?.objects),
+            Request::Repack { which, steps } => {
+                let mut used = store.cartridges().await?;
+                used.retain(|it| {
+                    matches!(it.state, CartridgeState::Open | CartridgeState::Full | CartridgeState::Suspect)
+                });
+                let barcodes =
+                    used.into_iter().map(|cartridge| cartridge.barcode).cycle().skip(*which).take(1).collect();
+                let begun = store.begin_repack(&RepackRequest { barcodes, ..RepackRequest::default() }).await?;
+                self.count("repacks", begun.len() as u64);
+                for _ in 0..*steps {
+                    store.mover.next_upkeep_step().await?;
+                }
+            }
+            // It goes on when its caller leaves.
+            Request::Verify => {
+                drop(timeout(Duration::from_millis(20), store.verify(&VerifyScope::All, &Progress::default())).await)
+            }
             Request::Tidy => store.cache.tidy().await?,
         }
         Ok(())
@@ -132,8 +151,8 @@ impl Site {
     ) -> Outcome {
         let version = self.change(name, Change::Add(content.serial), write).await?;
         if self.config.policy.acknowledge_on_tape {
-            let (state, _) = store.tape_state(&version.object.unwrap()).await?;
-            assert_eq!(state, TapeState::Safe, "{content:?} was acknowledged too early");
+            let is_archived = blobs::is_archived(store.catalog.read(), version.object.unwrap().blob).await?;
+            assert_eq!(is_archived, Some(true), "{content:?} was acknowledged too early");
             self.count("writes acknowledged on tape", 1);
         }
         Ok(())

@@ -5,6 +5,7 @@
 
 mod audit;
 mod campaign;
+mod cases;
 mod client;
 mod model;
 mod power_cuts;

@@ -9,16 +9,6 @@ use super::scenario::{Burst, Request, Settings};
 use super::site::{Site, Workshop};
 use crate::seams::machine::Mishap;
 
-const SETTINGS: Settings = Settings {
-    drives: 1,
-    copies: 1,
-    cartridge_megabytes: 8,
-    cache_mebibytes: 8,
-    eager: false,
-    keeps_loaded: true,
-    acknowledge_on_tape: false,
-};
-
 /// A load, a format, two batches with their syncs, and at the stop an unmount and an unload.
 fn write_two_batches(site: &Site) -> Vec<u8> {
     let name = |key: &str| Name { bucket: PLAIN, key: key.to_owned() };
@@ -42,7 +32,7 @@ fn write_two_batches(site: &Site) -> Vec<u8> {
 
 #[test]
 fn power_is_cut_at_every_command_of_a_format_a_batch_a_sync_and_an_unmount() {
-    let opcodes = write_two_batches(&Workshop::new().site(&SETTINGS, 0));
+    let opcodes = write_two_batches(&Workshop::new().site(&Settings::PLAIN, 0));
     for needed in [opcode::MOVE_MEDIUM, opcode::FORMAT_MEDIUM, opcode::WRITE_FILEMARKS, opcode::ALLOW_OVERWRITE] {
         assert!(opcodes.contains(&needed), "command {needed:#x} was never sent");
     }
@@ -59,7 +49,7 @@ fn power_is_cut_at_every_command_of_a_format_a_batch_a_sync_and_an_unmount() {
     let tally = campaign::run(
         &cuts,
         |&(number, effect)| {
-            (format!("{effect:?} at command {number} ({:#x})", opcodes[number]), SETTINGS, number as u64)
+            (format!("{effect:?} at command {number} ({:#x})", opcodes[number]), Settings::PLAIN, number as u64)
         },
         |site, &(number, effect)| {
             site.machine.arm(Mishap::Library(Fault::new(effect).after(number as u64)));
@@ -68,4 +58,5 @@ fn power_is_cut_at_every_command_of_a_format_a_batch_a_sync_and_an_unmount() {
         },
     );
     assert_eq!(tally["power cuts"], cuts.len() as u64, "some cuts never came");
+    assert_eq!(tally.get("suspect cartridges"), None);
 }

@@ -24,6 +24,23 @@ pub(super) struct Settings {
     pub(super) eager: bool,
     pub(super) keeps_loaded: bool,
     pub(super) acknowledge_on_tape: bool,
+    /// Whether a repacked cartridge is erased at once.
+    pub(super) erases: bool,
+    pub(super) verifies_writes: bool,
+}
+
+impl Settings {
+    pub(super) const PLAIN: Self = Self {
+        drives: 1,
+        copies: 1,
+        cartridge_megabytes: 8,
+        cache_mebibytes: 8,
+        eager: false,
+        keeps_loaded: true,
+        acknowledge_on_tape: false,
+        erases: false,
+        verifies_writes: false,
+    };
 }
 
 #[derive(Debug, Clone)]
@@ -50,6 +67,12 @@ pub(super) enum Request {
     Flush,
     Evict,
     Tidy,
+    /// One of the cartridges that hold data, and how many steps of upkeep to stay for.
+    Repack {
+        which: usize,
+        steps: u32,
+    },
+    Verify,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -86,13 +109,16 @@ struct Dice {
     rng: StdRng,
     /// Whether objects are large enough to fill cartridges and the cache.
     large: bool,
+    repacks: bool,
+    has_flushed: bool,
     stored: Vec<Name>,
 }
 
 impl Scenario {
     pub(super) fn of(seed: u64) -> Self {
         let mut rng = StdRng::seed_from_u64(seed);
-        let mut dice = Dice { large: rng.random_ratio(1, 4), rng, stored: Vec::new() };
+        let mut dice =
+            Dice { large: rng.random_ratio(1, 4), repacks: rng.random(), has_flushed: false, rng, stored: Vec::new() };
         let settings = Settings {
             drives: dice.pick(&[1, 2, 2]),
             copies: dice.pick(&[1, 1, 2]),
@@ -101,6 +127,8 @@ impl Scenario {
             eager: dice.rng.random_ratio(1, 3),
             keeps_loaded: dice.rng.random_ratio(3, 4),
             acknowledge_on_tape: dice.rng.random_ratio(1, if dice.large { 3 } else { 8 }),
+            erases: dice.rng.random_ratio(3, 4),
+            verifies_writes: dice.rng.random_ratio(1, 10),
         };
         Self { settings, lives: (0..dice.pick(&[1, 1, 1, 1, 1, 2])).map(|_| dice.life()).collect() }
     }
@@ -131,6 +159,10 @@ impl Dice {
         let mut requests: Vec<Request> = names.into_iter().take(count).map(|name| self.request(name)).collect();
         requests.extend(self.rng.random_ratio(2, 5).then_some(Request::Flush));
         requests.extend(self.rng.random_ratio(1, 3).then_some(Request::Evict));
+        if self.repacks && self.has_flushed && self.rng.random_ratio(1, 3) {
+            requests.push(Request::Repack { which: self.rng.random_range(0..6), steps: self.pick(&[0, 2, 4, 8]) });
+        }
+        self.has_flushed |= requests.iter().any(|request| matches!(request, Request::Flush));
         let mishaps = (0..self.pick(&[0, 0, 0, 1, 1, 2])).map(|_| self.mishap()).collect();
         Burst { mishaps, requests }
     }
@@ -141,7 +173,8 @@ impl Dice {
         match (self.rng.random_range(0..1000), stored) {
             (0..3, _) => Request::PutMany,
             (3..45, _) => Request::Abandon { name, size: self.size() },
-            (45..90, _) => Request::Tidy,
+            (45..78, _) => Request::Tidy,
+            (78..90, _) => Request::Verify,
             (90..250, Some(stored)) => Request::Read(stored, self.pick(&[0, 0, 30, 150]), self.pick(&[255, 255, 200])),
             (250..370, Some(stored)) => Request::Restore(stored, self.pick(&[Tier::Expedited, Tier::Bulk])),
             (370..620, _) if exists => Request::Delete(name),

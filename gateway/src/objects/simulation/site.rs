@@ -60,14 +60,24 @@ impl Workshop {
 
     /// Replaces the site that there was.
     pub(super) fn site(&self, settings: &Settings, seed: u64) -> Site {
-        let Settings { drives, copies, cartridge_megabytes, cache_mebibytes, eager, keeps_loaded, acknowledge_on_tape } =
-            settings;
+        let Settings {
+            drives,
+            copies,
+            cartridge_megabytes,
+            cache_mebibytes,
+            eager,
+            keeps_loaded,
+            acknowledge_on_tape,
+            ..
+        } = settings;
         let wait = |waits: bool| if waits { "1h" } else { "0s" };
         let (migrate_after, keep_loaded) = (wait(!eager), wait(*keeps_loaded));
+        let (erase_after, verifies) = (wait(!settings.erases), settings.verifies_writes);
         // The machine skips every wait, so the rate only decides that uploads outrun the drives.
         let text = format!(
             "[cache]\ncapacity = '{cache_mebibytes} MiB'
              [policy]\ncopies = {copies}\nmigrate_after = '{migrate_after}'\nacknowledge_on_tape = {acknowledge_on_tape}
+             [upkeep]\nerase_after = '{erase_after}'\nverify_after_write = {verifies}
              [recall]\nmemory = '16 MiB'\nkeep_loaded = '{keep_loaded}'
              [[library]]\ndrives = {drives}\ncartridges = {}\ncapacity = '{cartridge_megabytes} MB'\ntime_scale = 0
              rate = '1 kB/s'",
@@ -191,6 +201,7 @@ impl Site {
                     && drives.all(|drive| matches!(drive.activity, Activity::Idle | Activity::OutOfService))
                 {
                     store.mover.wake();
+                    store.mover.wake_upkeep();
                 }
             }
             panic!("{what} never ended: {:#?}", store.status().await);

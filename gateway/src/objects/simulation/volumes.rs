@@ -25,12 +25,21 @@ impl Site {
     /// Every volume is consistent, every copy is whole and apart from the others, and the manifests of each copy
     /// number list the versions that exist and no others.
     pub(super) fn check_volumes(&self, audited: &Audited) {
-        let mut told: HashMap<u8, Told> = HashMap::new();
+        // With the emptied cartridges, and as it will be once they are erased.
+        let mut told: HashMap<(u8, bool), Told> = HashMap::new();
         let mut holders = BTreeSet::new();
-        for cartridge in audited.cartridges.iter().filter(|cartridge| cartridge.capacity_bytes > 0) {
+        for cartridge in audited.cartridges.iter().filter(|cartridge| {
+            cartridge.capacity_bytes > 0 && cartridge.copy.is_some() && cartridge.state != CartridgeState::Formatting
+        }) {
             let (mut drive, volume) = self.mount(cartridge);
+            let mut said = Told::default();
             let mut reader = ExtentReader::new(volume.label().block_bytes);
-            self.read_manifests(&mut drive, &volume, told.entry(cartridge.copy.unwrap()).or_default());
+            self.read_manifests(&mut drive, &volume, &mut said);
+            for with_emptied in [true, cartridge.state == CartridgeState::Emptied] {
+                let told = told.entry((cartridge.copy.unwrap(), with_emptied)).or_default();
+                told.versions.extend(&said.versions);
+                told.removed.extend(&said.removed);
+            }
 
             for (version, sources) in &audited.versions {
                 let bytes = self.model.borrow().content(serial_of(version)).bytes();
@@ -66,8 +75,10 @@ impl Site {
                 });
                 assert_eq!(end.flatten(), version.object.as_ref().map(|it| it.size), "copy {copy} of {version:?}");
             }
-            let Told { versions, removed } = told.remove(&copy).unwrap_or_default();
-            assert_eq!(&versions - &removed, existing, "the manifests of copy {copy} differ from the catalogue");
+            for with_emptied in [true, false] {
+                let Told { versions, removed } = told.remove(&(copy, with_emptied)).unwrap_or_default();
+                assert_eq!(&versions - &removed, existing, "the manifests of copy {copy} differ from the catalogue");
+            }
         }
     }
 
@@ -79,6 +90,7 @@ impl Site {
         match cartridge.state {
             // It is never written again, not even to tidy it, and is read as of its last whole index.
             CartridgeState::Suspect => self.count("suspect cartridges", 1),
+            CartridgeState::Emptied | CartridgeState::Retired => self.count("repacked cartridges kept", 1),
             state => {
                 assert_eq!(volume.findings(), [], "{barcode}, which is {state}, does not check clean");
                 self.count("clean volumes", 1);
