@@ -90,9 +90,16 @@ async fn nodes_with_libraries_of_their_own_share_the_work_and_say_what_is_out_of
     let [mut a, mut b, c] = cluster.start([&library("A"), &library("B"), "library = []\n[policy]\ncopies = 2"]).await;
     c.create_bucket("vault").await;
     c.put("vault", "key", &data(1, MIB)).await;
+    c.put_as("GLACIER", "vault", "frozen", b"thawed").await;
     c.flush_and_evict().await;
 
+    // Without the first copy, which is otherwise preferred.
+    if c.whereabouts("vault", "key").await["copies"][0].to_string().contains("B0000") {
+        std::mem::swap(&mut a, &mut b);
+    }
     a.stop().await;
+    c.restore("vault", "frozen", Tier::Standard).await;
+    wait_until("the restore", async || c.is_restored("vault", "frozen").await).await;
     assert_eq!(c.get("vault", "key").await, data(1, MIB));
     b.cli(&["evict", "--all"]).await.success();
     b.stop().await;
@@ -106,6 +113,31 @@ async fn nodes_with_libraries_of_their_own_share_the_work_and_say_what_is_out_of
 
     a.start().await;
     wait_until("the GET to succeed", async || c.raw_range("/vault/key", MIB / 2, 10).send().await.status == 206).await;
+}
+
+#[tokio::test]
+async fn upkeep_that_is_asked_of_a_node_without_drives_is_done_by_the_others() {
+    let Some(cluster) = Cluster::new() else { return };
+    let config = |library: &str| format!("{library}\n[upkeep]\nerase_after = '0s'");
+    let [a, b, front] =
+        cluster.start([&config(&cluster.drive(1)), &config(&cluster.drive(2)), &config(NO_DRIVES)]).await;
+    front.create_bucket("vault").await;
+    front.put("vault", "key", &data(1, 3 * MIB)).await;
+    front.flush_and_evict().await;
+    front.cli(&["policy", "set", "s3://vault", "--copies", "2", "--acknowledge-on-tape", "on"]).await.success();
+    front.put("vault", "awaited", b"on tape when answered").await;
+    assert_eq!(a.whereabouts("vault", "awaited").await["on_tape"], true);
+
+    front.cli(&["repack", FIRST_CARTRIDGE]).await.success();
+    let verified = front.cli(&["verify", "s3://vault", "--json"]).await.json();
+    let bytes: u64 = verified["cartridges"].as_array().unwrap().iter().filter_map(|it| it["bytes"].as_u64()).sum();
+    let read = a.metric("tapewell_verified_bytes_total").await + b.metric("tapewell_verified_bytes_total").await;
+    assert_eq!([bytes, read as u64], [2 * (3 * MIB as u64 + 21); 2], "{verified}");
+    assert!(!b.whereabouts("vault", "key").await.to_string().contains(FIRST_CARTRIDGE));
+    assert!(front.cli(&["cartridge", "eject", "TW0002L9"]).await.failure().contains("eject it there"));
+    front.cli(&["evict", "--all"]).await.success();
+    assert!(front.get("vault", "key").await == data(1, 3 * MIB));
+    front.cli(&["check"]).await.success();
 }
 
 #[tokio::test]

@@ -40,6 +40,7 @@ mod postgres;
 mod rebuild;
 mod recalls;
 mod repack;
+mod replication;
 mod round_trips;
 mod scheduling;
 mod serving;

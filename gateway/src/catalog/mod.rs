@@ -41,6 +41,8 @@ pub(crate) mod stubs;
 pub(crate) mod survey;
 pub(crate) mod tape_extents;
 pub(crate) mod tape_queue;
+#[cfg(test)]
+pub(crate) mod tests;
 pub(crate) mod transfer;
 pub(crate) mod uploads;
 pub(crate) mod verifications;

@@ -263,6 +263,17 @@ pub(crate) async fn stranded(db: &Db, after: Id, limit: usize) -> Result<Vec<Id>
     db.all(sql, args![after, limit]).await
 }
 
+/// The next versions after `after` whose restores wait for this cartridge.
+pub(crate) async fn versions_waiting_for(
+    db: &Db,
+    barcode: &str,
+    after: Id,
+    limit: usize,
+) -> Result<Vec<Id>, CatalogError> {
+    let sql = "SELECT version_id FROM restores WHERE barcode = $1 AND version_id > $2 ORDER BY version_id LIMIT $3";
+    db.all(sql, args![barcode, after, limit]).await
+}
+
 /// Versions whose restored copies expired before `now`.
 pub(crate) async fn expired(db: &Db, now: Time, limit: usize) -> Result<Vec<Id>, CatalogError> {
     db.all("SELECT version_id FROM restores WHERE expires_at <= $1 LIMIT $2", args![now, limit]).await

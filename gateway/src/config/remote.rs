@@ -27,6 +27,9 @@ impl RemoteConfig {
             if remotes.iter().any(|earlier| earlier.name == remote.name) {
                 section.refuse("name", "is the same as an earlier remote's; each needs its own");
             }
+            if remote.name == "none" {
+                section.refuse("name", "is what a policy says for no remote at all");
+            }
             remotes.push(remote);
         }
         remotes

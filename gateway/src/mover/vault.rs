@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::board::Board;
+use super::board::{Board, Unreachable};
 use super::scheduler::Doing;
 use super::{HardwareError, Mover, Stopping};
 use crate::model::Time;
@@ -26,6 +26,9 @@ impl Mover {
     /// Waits for the job on a cartridge to reach a boundary, and moves it to a mail slot. Says which, from 1.
     pub(crate) async fn eject(&self, barcode: &str) -> Result<usize, HardwareError> {
         let board = &self.context.board;
+        if let Err(Unreachable::Elsewhere(node)) = board.reach(barcode) {
+            return Err(HardwareError::Failed(format!("cartridge {barcode} is with node {node}; eject it there")));
+        }
         if !board.lock().leaving.insert(barcode.to_owned()) {
             return Err(HardwareError::Failed(format!("cartridge {barcode} is being ejected already")));
         }

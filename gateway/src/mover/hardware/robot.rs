@@ -37,6 +37,10 @@ impl Robot {
 
     pub(super) fn fetch(&self, barcode: &str, drive: ElementAddress) -> Result<(), HardwareError> {
         self.carry(|inventory| {
+            // Another node may have ejected it since the last inventory.
+            if inventory.mail_slots.iter().any(|slot| slot.barcode.as_deref() == Some(barcode)) {
+                return Err(HardwareError::NotShelved(barcode.to_owned()));
+            }
             let stranded = inventory.find(barcode).filter(|_| self.board.lock().is_stranded(barcode));
             Ok(Some((stranded.map_or_else(|| shelved(inventory, barcode), |element| Ok(element.address))?, drive)))
         })

@@ -136,23 +136,22 @@ impl State {
         let here = |cartridge: &Cartridge| self.reach(&cartridge.barcode).is_ok() && self.can_write(&cartridge.barcode);
         let elsewhere =
             |cartridge: &Cartridge| matches!(self.reach(&cartridge.barcode), Err(Unreachable::Elsewhere(_)));
-        let open =
-            || writable.iter().filter(|open| open.pool.as_ref() == Some(&lane.pool) && open.copy == Some(lane.copy));
+        let open = || writable.iter().filter(|open| open.lane().as_ref() == Some(lane));
         let is_written = self.peers.claims.iter().any(|claim| claim.lane.as_ref() == Some(lane));
+        let blank = || blank.iter().filter(|blank| blank.pool_name() == lane.pool_name());
         if open().any(here) {
             is_written && !ample
-        } else if blank.iter().any(here) {
+        } else if blank().any(here) {
             (is_written || open().any(elsewhere)) && !ample
         } else {
-            is_written || open().chain(blank).any(elsewhere)
+            is_written || open().chain(blank()).any(elsewhere)
         }
     }
 
     /// A stranded cartridge may never come out of its drive, so writes wait for one only if there is no blank.
     pub(super) fn shun_stranded(&self, writable: &mut Vec<Cartridge>, blank: &[Cartridge]) {
-        if !self.peers.nodes.is_empty() && blank.iter().any(|cartridge| self.reach(&cartridge.barcode).is_ok()) {
-            writable.retain(|cartridge| !self.is_stranded(&cartridge.barcode));
-        }
+        let has_blank = |pool: &str| blank.iter().any(|it| it.pool_name() == pool && self.reach(&it.barcode).is_ok());
+        writable.retain(|cartridge| !(self.is_stranded(&cartridge.barcode) && has_blank(cartridge.pool_name())));
     }
 
     /// Whether a cartridge was left in the drive of a node that has gone, perhaps in mid-write.

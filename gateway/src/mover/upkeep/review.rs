@@ -11,6 +11,7 @@ use crate::model::{Id, RepackPhase, Time};
 use crate::mover::admission;
 
 const REVIEW_EVERY: Duration = Duration::from_mins(10);
+const DIVERT_EVERY: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub(super) struct Review {
@@ -20,19 +21,55 @@ pub(super) struct Review {
     /// The last that was looked at, while there are more.
     recopy: Option<(Id, u8)>,
     restore: Option<Id>,
+    divert_at: Time,
 }
 
 impl Step<'_> {
+    /// Sends restores to other copies if no drive will try their cartridge, as when its only node is down.
+    async fn divert_restores(&self) -> Result<(), CatalogError> {
+        let (catalog, shunned) = (&self.context.catalog, self.survey.shunned());
+        let mut queues = Shunned::new();
+        for tier in restores::TIERS.into_iter().filter(|_| !shunned.is_empty()) {
+            queues.extend(restores::queues(catalog.read(), tier, true, usize::MAX).await?);
+        }
+        for barcode in queues.intersection(&shunned) {
+            let mut after = Some(Id::default());
+            while let Some(last) = after {
+                let barcode = barcode.clone();
+                let page = catalog.write(move |tx| async move {
+                    let page = restores::versions_waiting_for(&tx, &barcode, last, PAGE).await?;
+                    for &version in &page {
+                        admission::advance(&tx, version, Setback::Unmountable(barcode.clone())).await?;
+                    }
+                    Ok::<_, CatalogError>(page.last().copied())
+                });
+                after = page.await?;
+            }
+        }
+        Ok(())
+    }
+
     pub(super) async fn review(&mut self, Memory { review, checked, .. }: &mut Memory) -> Result<(), CatalogError> {
         let (catalog, now) = (&self.context.catalog, Time::now());
         let present = self.survey.cartridges.iter().filter(|it| it.present).map(|it| it.barcode.clone());
         let seen = (present.collect(), self.survey.shunned());
         let is_under_way = review.recopy.is_some() || review.restore.is_some();
         if seen != review.seen || !is_under_way && now - review.began >= REVIEW_EVERY {
-            *review = Review { began: now, seen, recopy: Some(Default::default()), restore: Some(Id::default()) };
+            *review = Review {
+                began: now,
+                seen,
+                recopy: Some(Default::default()),
+                restore: Some(Id::default()),
+                divert_at: now,
+            };
             checked.clear();
         }
 
+        if catalog.is_shared() && now >= review.divert_at {
+            self.divert_restores().await?;
+            // Those that have no other copy are looked at every time, which must stay a small share of the writes.
+            review.divert_at = Time::now() + DIVERT_EVERY + (Time::now() - now) * 20;
+        }
         if let Some(after) = review.restore {
             let page = restores::stranded(catalog.read(), after, PAGE).await?;
             let last = page.last().copied();

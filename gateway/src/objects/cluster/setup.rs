@@ -54,6 +54,7 @@ impl Setup {
                 "[[remote]]",
                 config.remotes.iter().map(|remote| format!("{}={};", remote.name, remote.endpoint)).collect(),
             ),
+            ("[upkeep]", format!("{:?}", config.upkeep)),
             ("[policy]", format!("{:?}", config.policy)),
         ];
         Ok(Self {

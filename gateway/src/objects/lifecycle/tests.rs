@@ -19,8 +19,9 @@ struct Fixture {
 impl Fixture {
     async fn new(versioning: Option<Versioning>, rules: impl IntoIterator<Item = Rule>) -> Self {
         let directory = TempDir::new().unwrap();
-        let store =
-            Store::open(&Config::parse("data_dir = '.'\nlibrary = []", directory.path()).unwrap()).await.unwrap();
+        let database = crate::catalog::tests::database_setting().await.unwrap_or_default();
+        let config = Config::parse(&format!("{database}data_dir = '.'\nlibrary = []"), directory.path()).unwrap();
+        let store = Store::open(&config).await.unwrap();
         // The tests run each pass themselves, at a date that they choose.
         store.stop.cancel();
         let rules = rules.into_iter().map(|rule| Rule { enabled: rule.id != "disabled", ..rule }).collect();

@@ -13,7 +13,7 @@ use aws_sigv4::http_request::{
 use aws_sigv4::sign::v4::SigningParams;
 use axum::body::Body;
 use base64::Engine;
-use bytes::Bytes;
+use futures_util::TryStreamExt;
 use http::{HeaderMap, Method, StatusCode};
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::connect::HttpConnector;
@@ -132,7 +132,8 @@ impl Request {
 
 pub(super) struct Answer {
     headers: HeaderMap,
-    pub(super) body: Bytes,
+    /// Only the start of a long one.
+    pub(super) body: Vec<u8>,
 }
 
 impl Answer {
@@ -180,8 +181,13 @@ impl Client {
         let unavailable = |error: &dyn std::error::Error| Failure::Unavailable(with_causes(error));
         let exchange = async {
             let (head, body) = self.http.request(request).await.map_err(|error| unavailable(&error))?.into_parts();
-            let body = axum::body::to_bytes(Body::new(body), LONGEST_ANSWER_BYTES).await;
-            judge(head.status, Answer { headers: head.headers, body: body.map_err(|error| unavailable(&error))? })
+            let (mut data, mut body) = (Body::new(body).into_data_stream(), Vec::new());
+            while body.len() < LONGEST_ANSWER_BYTES
+                && let Some(more) = data.try_next().await.map_err(|error| unavailable(&error))?
+            {
+                body.extend_from_slice(&more);
+            }
+            judge(head.status, Answer { headers: head.headers, body })
         };
         let silent = || Err(Failure::Unavailable(format!("it did not answer in {} s", limit.as_secs())));
         tokio::time::timeout(limit, exchange).await.unwrap_or_else(|_| silent())
@@ -223,7 +229,8 @@ fn judge(status: StatusCode, answer: Answer) -> Result<Answer, Failure> {
         return Ok(answer);
     }
     let short = |text: String| text.chars().filter(|c| !c.is_control()).take(LONGEST_CAUSE_CHARACTERS).collect();
-    let is_passing = !status.is_client_error() || matches!(status.as_u16(), 408 | 429);
+    let is_passing =
+        !status.is_client_error() && status != StatusCode::NOT_IMPLEMENTED || matches!(status.as_u16(), 408 | 429);
     let of_all = is_passing && !status.is_success() || OF_THE_WHOLE_REMOTE.contains(&code.as_str());
     let refusal = Failure::Refused { status: status.as_u16(), code: short(code), message: short(message) };
     Err(if of_all { Failure::Unavailable(refusal.to_string()) } else { refusal })

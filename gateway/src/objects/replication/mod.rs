@@ -9,6 +9,8 @@ mod sender;
 mod transfer;
 mod upload;
 
+use std::collections::HashSet;
+
 pub use self::client::RemoteError;
 pub use self::report::{RemoteReport, ReplicationStatus};
 pub(super) use self::sender::Remote;
@@ -16,7 +18,7 @@ use super::key_write::KeyWrite;
 use super::{ObjectError, Store};
 use crate::catalog::replica_queue::{self, Action};
 use crate::catalog::{CatalogError, listing, replicas};
-use crate::model::{Bucket, Id, Progress, REPLICA_HEADER, Version};
+use crate::model::{Bucket, Id, Progress, REPLICA_HEADER, ReplicaTarget, Version};
 
 const PAGE: usize = 256;
 
@@ -84,6 +86,20 @@ fn may_have_replicas(bucket: &Bucket) -> bool {
 }
 
 impl Store {
+    /// Says what is wrong with the targets of a policy of `bucket`.
+    pub(super) fn check_targets(&self, bucket: &str, targets: &[ReplicaTarget]) -> Result<(), String> {
+        let mut seen = HashSet::new();
+        for target in targets {
+            if self.remotes.iter().all(|remote| remote.name() != target.remote) {
+                return Err(format!("the configuration has no [[remote]] named {:?}", target.remote));
+            }
+            if !seen.insert((&target.remote, target.bucket_for(bucket))) {
+                return Err(format!("the target {target} is named twice"));
+            }
+        }
+        Ok(())
+    }
+
     /// Queues the objects under a prefix that their policy's targets lack, as after a new policy. Returns how many wait.
     pub(crate) async fn catch_up_replicas(
         &self,

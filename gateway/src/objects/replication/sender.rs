@@ -31,10 +31,16 @@ pub(crate) struct Remote {
 
 #[derive(Default)]
 struct State {
-    /// How often in a row the remote as a whole has failed, and the last cause.
-    outage: Option<(u32, String)>,
+    /// Set while the remote as a whole is failing.
+    outage: Option<Outage>,
     /// Buckets that took no object just now, so that the rest of their backlog is not read from tape in vain.
     shut: HashMap<String, (Instant, Failure)>,
+}
+
+struct Outage {
+    since: Instant,
+    rest_until: Instant,
+    cause: String,
 }
 
 fn backoff(failures: u32, longest: Duration) -> Duration {
@@ -55,7 +61,7 @@ impl Remote {
     }
 
     pub(super) fn outage(&self) -> Option<String> {
-        self.state.lock().outage.as_ref().map(|(_, cause)| cause.clone())
+        self.state.lock().outage.as_ref().map(|outage| outage.cause.clone())
     }
 
     /// Runs until the store stops. What is on its way then is sent again after the next start.
@@ -63,12 +69,12 @@ impl Remote {
         let sending = async {
             let mut attempts = FuturesUnordered::new();
             loop {
-                let failures = self.state.lock().outage.as_ref().map(|(failures, _)| *failures);
+                let rest_until = self.state.lock().outage.as_ref().map(|outage| outage.rest_until);
                 let claiming = async {
-                    if let Some(failures) = failures {
-                        tokio::time::sleep(backoff(failures, LONGEST_REST)).await;
+                    if let Some(until) = rest_until {
+                        tokio::time::sleep_until(until.into()).await;
                     }
-                    self.claim(&store, if failures.is_some() { 1 } else { AT_ONCE / 2 }).await.unwrap_or_default()
+                    self.claim(&store, if rest_until.is_some() { 1 } else { AT_ONCE / 2 }).await.unwrap_or_default()
                 };
                 // A claim is never dropped half done, and the attempts under way go on meanwhile.
                 let mut claiming = std::pin::pin!(claiming);
@@ -172,10 +178,11 @@ impl Remote {
 
     fn note_outage(&self, cause: String) {
         let mut state = self.state.lock();
-        let failures = state.outage.as_ref().map_or(0, |(failures, _)| failures.saturating_add(1));
-        if failures == 0 {
+        if state.outage.is_none() {
             tracing::warn!(remote = self.name(), ?cause, "replication waits for the remote");
         }
-        state.outage = Some((failures, cause));
+        let since = state.outage.as_ref().map_or_else(Instant::now, |outage| outage.since);
+        let rest_until = Instant::now() + (since.elapsed() / 2).clamp(POLL, LONGEST_REST);
+        state.outage = Some(Outage { since, rest_until, cause });
     }
 }

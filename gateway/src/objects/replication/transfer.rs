@@ -76,6 +76,9 @@ impl Transfer<'_> {
             None if entry.latest => "tagging=".to_owned(),
             None => return Ok(Done::Nothing),
         };
+        if !self.keeps_tags(&query, entry.object().map_or(0, |object| object.size)).await? {
+            return Ok(Done::Nothing);
+        }
         let tags = entry.object().into_iter().flat_map(|object| &object.attributes.tags);
         let tags: String = tags
             .map(|(key, value)| format!("<Tag><Key>{}</Key><Value>{}</Value></Tag>", escape(key), escape(value)))
@@ -85,6 +88,20 @@ impl Transfer<'_> {
             false => self.request(Method::PUT, &query).xml(format!("<Tagging><TagSet>{tags}</TagSet></Tagging>")),
         };
         unless_gone(self.send(request).await).map(|_| Done::Nothing)
+    }
+
+    /// A server without tags may ignore `?tagging`, and would then replace or delete the object itself. Such a one gives
+    /// the object for this request too.
+    async fn keeps_tags(&self, query: &str, size: u64) -> Result<bool, Failure> {
+        let answer = match unless_gone(self.send(self.request(Method::GET, query)).await) {
+            Err(Failure::Refused { status: 501, .. }) => None,
+            answer => answer?,
+        };
+        Ok(answer.is_some_and(|answer| {
+            let is_object =
+                answer.header("content-length") == Some(&size.to_string()) && answer.header("etag").is_some();
+            !is_object && String::from_utf8_lossy(&answer.body).contains("<Tagging")
+        }))
     }
 
     async fn remove(&self) -> Result<Done, Failure> {

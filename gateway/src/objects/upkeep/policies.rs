@@ -104,6 +104,8 @@ impl Store {
         if let Some(unknown) = change.rule.keys().find(|name| !self.policies.has_setting(name)) {
             return Err(UpkeepError::Refused(format!("a policy has no setting {unknown:?}")));
         }
+        let targets = change.applied_to(PolicyRule::default()).map_err(UpkeepError::Refused)?.replicate_to;
+        self.check_targets(&change.bucket, &targets.unwrap_or_default()).map_err(UpkeepError::Refused)?;
         let (edit, policies) = (change.clone(), self.policies.clone());
         let change_rule = move |bucket: &mut Bucket| {
             let earlier = bucket.policies.remove(&edit.prefix).unwrap_or_default();

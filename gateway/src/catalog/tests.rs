@@ -1,0 +1,122 @@
+//! What the catalogue promises on either database. PostgreSQL is tested if `tests/postgres run` provides one.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use sea_orm::{ConnectionTrait, Database};
+
+use super::counters::Counter;
+use super::*;
+use crate::config::Config;
+use crate::model::{Id, NodeState};
+
+const LEASE: Duration = Duration::from_secs(60);
+
+/// The line of configuration that gives a site an empty PostgreSQL database. It goes with the throw-away server.
+pub(crate) async fn database_setting() -> Option<String> {
+    let server = std::env::var("TAPEWELL_TEST_POSTGRES").ok().filter(|url| !url.is_empty())?;
+    let (name, admin) =
+        (format!("unit_{}", Uuid::new_v4().simple()), Database::connect(format!("{server}/postgres")).await);
+    admin.unwrap().execute_unprepared(&format!("CREATE DATABASE {name}")).await.unwrap();
+    Some(format!("database = '{server}/{name}'\n"))
+}
+
+fn location(setting: &str, directory: &std::path::Path) -> Location {
+    Location::of(&Config::parse(&format!("data_dir = '.'\n{setting}"), directory).unwrap())
+}
+
+async fn postgres() -> Option<Location> {
+    Some(location(&database_setting().await?, "/".as_ref()))
+}
+
+async fn node(location: &Location, name: &'static str) -> Catalog {
+    let catalog = Catalog::open(location.clone(), None).await.unwrap();
+    let join = async move |tx: Tx| {
+        let incarnation = tx.next_id();
+        nodes::join(&tx, name, incarnation, "{}").await.map(|()| incarnation)
+    };
+    catalog.fence().erect(name, catalog.write(join).await.unwrap(), LEASE, Company::Alone);
+    catalog
+}
+
+async fn add_blob(catalog: &Catalog) -> Result<Id, CatalogError> {
+    catalog.write(async |tx| blobs::create(&tx, 10).await).await
+}
+
+#[tokio::test]
+async fn a_write_that_fails_leaves_nothing_and_spares_those_that_share_its_commit() {
+    let directory = tempfile::tempdir().unwrap();
+    for location in [location("", directory.path())].into_iter().chain(postgres().await) {
+        let catalog = Catalog::open(location, None).await.unwrap();
+        let writes = (0..30).map(|number| {
+            catalog.write(async move |tx| {
+                let blob = blobs::create(&tx, 10).await?;
+                // A failed statement ends a whole transaction in PostgreSQL, unless it is rolled back to a savepoint.
+                if number % 3 == 0 {
+                    tx.execute("INSERT INTO blobs SELECT * FROM blobs WHERE id = $1", args![blob]).await?;
+                }
+                Ok::<_, CatalogError>(blob)
+            })
+        });
+        let outcomes = join_all(writes.collect::<Vec<_>>()).await;
+        assert!(outcomes.iter().filter_map(|it| it.as_ref().err()).all(|error| !error.is_passing()));
+        let kept: Vec<Id> = outcomes.into_iter().flatten().collect();
+        assert_eq!(catalog.read().all::<Id>("SELECT id FROM blobs ORDER BY id", args![]).await.unwrap(), kept);
+        assert_eq!((kept.len(), counters::totals(catalog.read()).await.unwrap().of(Counter::StoredBytes)), (20, 200));
+        assert!(cartridges::get(catalog.read(), "with\0nul").await.unwrap().is_none());
+        catalog.close().await;
+    }
+}
+
+#[tokio::test]
+async fn nodes_that_open_an_empty_database_at_once_make_one_site_and_never_share_an_id() {
+    let Some(location) = postgres().await else { return };
+    let nodes = join_all(["a", "b", "c", "d"].map(|name| node(&location, name))).await;
+    assert!(nodes.iter().all(|node| node.site() == nodes[0].site()));
+    let ids = join_all(nodes.iter().cycle().take(100).map(add_blob)).await;
+    assert_eq!(ids.into_iter().map(Result::unwrap).collect::<std::collections::BTreeSet<_>>().len(), 100);
+    join_all(nodes.iter().map(Catalog::close)).await;
+}
+
+#[tokio::test]
+async fn a_node_that_is_lost_replaced_or_unaware_of_a_commit_never_writes_again() {
+    let Some(location) = postgres().await else { return };
+    let [witness, lost, replaced, unaware] = ["w", "lost", "replaced", "unaware"].map(|name| node(&location, name));
+    let (witness, fenced) = (witness.await, [lost.await, replaced.await, unaware.await]);
+    for node in &fenced {
+        add_blob(node).await.unwrap();
+    }
+    witness.write(async |tx| nodes::retire(&tx, "lost", NodeState::Lost).await).await.unwrap();
+    node(&location, "replaced").await.close().await;
+    let unanswered = "UPDATE nodes SET commits = commits + 1 WHERE name = 'unaware'";
+    witness.write(async move |tx| tx.execute(unanswered, args![]).await).await.unwrap();
+
+    for node in &fenced {
+        assert!(matches!(add_blob(node).await, Err(CatalogError::Fenced)));
+        assert!(node.fence().check().is_err());
+        node.close().await;
+    }
+    assert_eq!(counters::totals(witness.read()).await.unwrap().of(Counter::StoredBytes), 30);
+    witness.close().await;
+}
+
+#[tokio::test]
+async fn a_node_that_freezes_inside_a_transaction_does_not_keep_the_lock() {
+    let Some(setting) = database_setting().await else { return };
+    let frozen = node(&location(&format!("node_lease = '4s'\n{setting}"), "/".as_ref()), "frozen").await;
+    let other = node(&location(&setting, "/".as_ref()), "other").await;
+    let ((entered, has_entered), (wake, woken)) = (oneshot::channel(), oneshot::channel::<()>());
+    let stuck = frozen.write(async move |tx| {
+        let blob = blobs::create(&tx, 1000).await;
+        entered.send(()).ok();
+        woken.await.ok();
+        blob
+    });
+    has_entered.await.unwrap();
+    add_blob(&other).await.unwrap();
+    drop(wake);
+    assert!(stuck.await.is_err_and(|error| error.is_passing()));
+    add_blob(&frozen).await.unwrap();
+    assert_eq!(counters::totals(other.read()).await.unwrap().of(Counter::StoredBytes), 20);
+    join_all([frozen.close(), other.close()]).await;
+}
