@@ -6,6 +6,8 @@
 #   stop_server        SIGTERM, which must end in success
 #   wait_until CMD...  poll, for up to three minutes
 #   refused TEXT CMD...  CMD must fail and mention TEXT
+#   block PAGE N [LANGUAGE]  print the Nth code block of a page
+#   needs_fuse         skip the script where nothing can be mounted
 # TAPEWELL_BINARY names the binary to test, if not the one that `cargo test --workspace` leaves.
 set -euo pipefail
 
@@ -67,6 +69,17 @@ refused() {
   [[ $output == *"$1"* ]] || fail "expected $1 from ${*:2}, but got: $output"
 }
 
+block() {
+  awk -v fence="\`\`\`${3:-sh}" -v wanted="$2" '/^```/ { inside = $0 == fence && ++seen == wanted; next } inside' "$1" | grep .
+}
+
+needs_fuse() {
+  if [ ! -w /dev/fuse ] || [ "$(id -u)" != 0 ]; then
+    echo "skipped: it needs root and /dev/fuse"
+    exit 0
+  fi
+}
+
 server_is_ready() {
   kill -0 "$server" || fail "the server ended while starting"
   curl -sf -o /dev/null "http://$admin_address/readyz"
@@ -90,12 +103,12 @@ metric() {
 }
 
 clean_up() {
-  local status=$?
+  local status=${1:-$?}
   if [ -n "$server" ]; then
     kill -KILL "$server" 2>/dev/null || true
     wait "$server" 2>/dev/null || true
   fi
-  if [ $status = 0 ]; then echo "ok: $(basename "$0")"; else tail -n 60 "$scratch/server.log" >&2 || true; fi
+  if [ "$status" = 0 ]; then echo "ok: $(basename "$0")"; else tail -n 60 "$scratch/server.log" >&2 || true; fi
   rm -rf "$scratch"
 }
 trap clean_up EXIT

@@ -11,7 +11,7 @@ use tapecore::drive::Tape;
 use tapecore::ltfs::{CartridgeDirectory, Entry, File, Format, Kind, Time, Volume};
 use tempfile::TempDir;
 
-use crate::harness::{Outcome, data, run, tapewell};
+use crate::harness::{FIRST_CARTRIDGE, Outcome, Site, data, run, tapewell};
 
 pub async fn ltfs(directory: &Path, arguments: &[&str]) -> Outcome {
     run(tapewell(directory).arg("ltfs").args(arguments)).await
@@ -210,4 +210,102 @@ async fn what_is_no_usable_volume_gets_an_error_that_names_it() {
         assert!(error.starts_with(&format!("error: {source}: ")) && error.contains(cause), "{error}");
     }
     assert_eq!(ltfs(directory, &["ls", "--older", "--json", "volume"]).await.json()["generation"], 1);
+}
+
+#[tokio::test]
+async fn format_makes_a_volume_and_erases_one_only_when_told_to() {
+    let scratch = TempDir::new().unwrap();
+    let directory = scratch.path();
+    for source in ["NEW001L9.tape", "directory"] {
+        let first = ltfs(directory, &["format", "--json", "--name", "rushes", source]).await.json();
+        assert!(ltfs(directory, &["format", source]).await.failure().contains("pass --yes"));
+        assert_eq!(ltfs(directory, &["check", "--json", source]).await.json()["volume"], first);
+        let second = ltfs(directory, &["format", "--json", "--yes", "--barcode", "ABC123", source]).await.json();
+        assert!(second["uuid"] != first["uuid"] && second["barcode"] == "ABC123");
+    }
+    assert_eq!(ltfs(directory, &["format", "--barcode", "abc", "other"]).await.code, Some(2));
+}
+
+#[tokio::test]
+async fn repair_makes_a_volume_consistent_and_gives_up_an_index_only_when_told_to() {
+    let scratch = TempDir::new().unwrap();
+    let directory = scratch.path();
+    make_volume(directory, &[("file", b"data")], false);
+    assert!(
+        ltfs(directory, &["check", "--repair", "volume"]).await.success().contains("appended an index of generation 3")
+    );
+    assert!(ltfs(directory, &["ls", "volume"]).await.success().contains("file"));
+
+    edit_indexes(directory, &[("<length>", "<lenght>")]);
+    assert!(ltfs(directory, &["check", "--repair", "volume"]).await.failure().contains("--accept-loss"));
+    ltfs(directory, &["check", "--repair", "--accept-loss", "volume"]).await.success();
+    assert_eq!(ltfs(directory, &["check", "--json", "volume"]).await.json()["files"], 0);
+}
+
+#[tokio::test]
+async fn every_generation_of_a_reference_volume_can_be_listed() {
+    let scratch = TempDir::new().unwrap();
+    for expected in corpus(scratch.path()).iter().filter(|volume| volume["history"].is_array()) {
+        let name = expected["name"].as_str().unwrap();
+        let history = ltfs(scratch.path(), &["history", "--json", name]).await.json();
+        assert_eq!(history.as_array().unwrap().len(), 5);
+        for then in expected["history"].as_array().unwrap() {
+            let (generation, entries) = (&then["generation"].to_string(), &then["entries"]);
+            let listing = ltfs(scratch.path(), &["ls", "--json", "--generation", generation, name]).await.json();
+            let outline = |entries: &Value| -> BTreeMap<_, _> {
+                entries.as_array().unwrap().iter().map(|it| (it["path"].to_string(), it["size"].clone())).collect()
+            };
+            assert_eq!(outline(&listing["entries"]), outline(entries));
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_sites_volume_unfolds_into_buckets_and_keys_now_and_as_it_was() {
+    let mut site = Site::with_bucket("vault").await;
+    let mut expected = BTreeMap::new();
+    for key in
+        (0..110).map(|number| format!("small/{number}")).chain(["a", "a/b", "changed", "deleted"].map(String::from))
+    {
+        site.put("vault", &key, key.as_bytes()).await;
+        expected.insert(format!("vault/{key}"), key.into_bytes());
+    }
+    site.cli(&["flush"]).await.success();
+    site.put("vault", "changed", b"second").await;
+    site.raw("DELETE", "/vault/deleted").send().await;
+    site.cli(&["flush"]).await.success();
+    site.stop().await;
+    let (directory, tape) = (site.path(), site.cartridge_file(FIRST_CARTRIDGE));
+    let source = tape.to_str().unwrap();
+    let unfold = async |destination: &str, more: &[&str]| {
+        ltfs(directory, &[&["extract", "--unfold", source, destination], more].concat()).await.success();
+        // `a` cannot be a file beside the directory of `a/b`.
+        let unescaped = |(path, content): (String, _)| {
+            (if path.starts_with("vault/a@@") { "vault/a".into() } else { path }, content)
+        };
+        tree(&directory.join(destination)).into_iter().map(unescaped).collect::<BTreeMap<_, _>>()
+    };
+    assert_eq!(ltfs(directory, &["history", "--json", source]).await.json()[2]["generation"], 1);
+    assert_eq!(unfold("then", &["--generation", "2"]).await, expected);
+    assert!(ltfs(directory, &["ls", "--generation", "9", source]).await.failure().contains("generation 9"));
+    assert_eq!(unfold("all", &["--all-versions"]).await.len(), expected.len() + 1);
+    assert_eq!(unfold("some", &["vault/small/10"]).await.len(), 11);
+    expected.remove("vault/deleted");
+    expected.insert("vault/changed".into(), b"second".into());
+    assert_eq!(unfold("now", &[]).await, expected);
+
+    let site_directory = ltfs(directory, &["ls", "--json", source]).await.json()["entries"][1]["path"].clone();
+    let packs = format!("{}/.tapewell/packs", site_directory.as_str().unwrap());
+    ltfs(directory, &["extract", source, "packs", &packs]).await.success();
+    assert_eq!(tree(&directory.join("packs")).len(), 1);
+
+    let mut bytes = fs::read(&tape).unwrap();
+    let place = bytes.windows(6).position(|text| text == b"second").unwrap();
+    bytes[place] ^= 1;
+    fs::write(&tape, bytes).unwrap();
+    assert!(
+        ltfs(directory, &["check", "--data", source]).await.stdout.contains("\"vault/changed\": the chunk at byte 0")
+    );
+    assert!(ltfs(directory, &["extract", "--unfold", source, "spoilt"]).await.failure().contains("checksum"));
+    assert!(!directory.join("spoilt/vault/changed").exists() && directory.join("spoilt/vault/a/b").exists());
 }

@@ -23,6 +23,7 @@ mod encryption;
 mod endpoints;
 mod hardware;
 pub mod harness;
+mod import;
 mod keys;
 mod kills;
 mod lifecycle;

@@ -10,6 +10,7 @@ mod drives;
 mod error;
 mod gauges;
 mod guard;
+mod import;
 mod jobs;
 pub(crate) mod keys;
 mod monitoring;
@@ -29,6 +30,7 @@ pub use self::archive::{EvictRequest, Flushed};
 use self::audit::AuditLog;
 pub use self::drives::DriveRequest;
 pub use self::error::{ApiError, ApiResult, ErrorBody};
+pub use self::import::{ImportRelease, LtfsImport, SiteImport};
 use self::jobs::Jobs;
 pub use self::jobs::{Job, JobState, Started};
 pub use self::restore::RestoreRequest;
@@ -81,6 +83,9 @@ fn api() -> Router<Arc<Shared>> {
         .route("/verify", post(upkeep::verify))
         .route("/damaged", get(upkeep::damaged))
         .route("/repack", post(upkeep::repack))
+        .route("/import/ltfs", post(import::ltfs))
+        .route("/import/site", post(import::other_site))
+        .route("/import/release", post(import::release))
         .route("/jobs", get(jobs::list))
         .route("/jobs/{id}", get(jobs::show))
         .route("/audit", get(audit::list))

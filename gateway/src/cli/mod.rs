@@ -16,6 +16,7 @@ mod drive;
 mod evict;
 mod failure;
 mod flush;
+mod import;
 mod jobs;
 mod key;
 mod listing;
@@ -91,6 +92,7 @@ commands! {
     Jobs(jobs::Args),
     Audit(audit::Args),
     Rebuild(rebuild::Args),
+    Import(import::Args),
     Ltfs(ltfs::Args),
     Config(config::Args),
     Doctor(doctor::Args),

@@ -152,7 +152,7 @@ fn show(report: &Rebuilt) {
     if report.unarchived_objects > 0 {
         let count = output::count(report.unarchived_objects, "object");
         output::line(format_args!(
-            "{count} of the old catalogue still lack a tape copy; `tapewell check` tells if the cache has them."
+            "Still to be written from the cache: {count}. `tapewell check` tells whether it has them."
         ));
     }
 }

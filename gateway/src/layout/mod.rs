@@ -21,6 +21,7 @@ pub(crate) use batch::{Added, Batch, OnTape, Source};
 pub(crate) use closing::close;
 pub(crate) use error::LayoutError;
 pub(crate) use manifest::{Peer, Stamp};
+pub(crate) use names::LocalNames;
 pub(crate) use site::Site;
 
 /// A batch with fewer small objects than this writes them as files.

@@ -5,12 +5,13 @@
 //! holds `@@`, so the three kinds of name cannot collide. Escaped names are not meant to be decoded: the manifest and
 //! the file's attributes hold the key.
 
+use std::collections::HashMap;
 use std::fmt::Write;
 
 use tapecore::ltfs::is_legal_name;
 use unicode_normalization::is_nfc;
 
-use crate::model::Id;
+use crate::model::{Id, Version};
 
 const MARK: &str = "@@";
 /// What local file systems allow, so that every file can be copied off the volume.
@@ -66,6 +67,24 @@ impl Naming<'_> {
     }
 }
 
+/// Paths for objects that are copied off a volume, by the same rules, in a directory that starts empty.
+#[derive(Default)]
+pub struct LocalNames(HashMap<String, Taken>);
+
+impl LocalNames {
+    /// Only the latest version of a key may have the key's own path.
+    pub fn claim(&mut self, version: &Version, segment: Option<u32>, is_latest: bool) -> String {
+        let Version { bucket, key, id, .. } = version;
+        let own = format!("{bucket}/{key}");
+        let taken = |path: &str| {
+            if !is_latest && path == own { Taken::Perhaps } else { self.0.get(path).copied().unwrap_or(Taken::No) }
+        };
+        let path = Naming { bucket, key, version: *id, segment }.path(taken);
+        self.0.extend(claims(&path).map(|(claimed, kind)| (claimed.to_owned(), kind)));
+        path
+    }
+}
+
 fn is_plain(name: &str) -> bool {
     name.len() <= MAX_NAME_BYTES && !name.contains(MARK) && !name.contains(is_forbidden) && is_legal_name(name)
 }
@@ -100,8 +119,6 @@ pub(super) fn claims(path: &str) -> impl Iterator<Item = (&str, Taken)> {
 
 #[cfg(test)]
 mod tests {
-    use std::collections::HashMap;
-
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
 

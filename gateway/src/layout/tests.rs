@@ -267,3 +267,34 @@ fn a_bad_manifest_is_named_and_its_good_lines_are_read() {
     assert!(matches!(Reader::new(newer.as_bytes()), Err(ManifestError::Newer(2))));
     assert!(matches!(Reader::new(&b"{}\n"[..]), Err(ManifestError::NoHeader)));
 }
+
+/// `docs/tape-format.md` gives the figures for a million.
+#[test]
+fn small_objects_take_little_more_than_their_size() {
+    const SIZE: u64 = 4096;
+    let count = std::env::var("TAPEWELL_PACKED_OBJECTS").map_or(2000, |count| count.parse::<i64>().unwrap());
+    let mut cartridge = Cartridge::new(20_000_000_000);
+    let mut sample = Sample::new(1, "", SIZE as usize);
+    let checksum = serde_json::json!({"algorithm": "CRC64NVME", "kind": "FULL_OBJECT", "value": "AAAAAAAAAAA="});
+    let attributes = serde_json::json!({"headers": {"content-type": "application/octet-stream"}, "checksum": checksum});
+    sample.version.object.as_mut().unwrap().attributes = serde_json::from_value(attributes).unwrap();
+    let batch_objects = (count / 2).min(50_000);
+    for first in (0..count).step_by(batch_objects as usize) {
+        cartridge.batch(|batch| {
+            for number in first..first + batch_objects {
+                let (version, id) = (&mut sample.version, Id(1_800_000_000_000_000 + number));
+                version.key = format!("sensors/2030/{:04}/reading-{number:09}.json", number / 1000);
+                (version.id, version.revision, version.bucket_id) = (id, id, Id(1_800_000_000_000_000));
+                version.object.as_mut().unwrap().blob = id;
+                assert_eq!(sample.add_to(batch, true), Added::Whole);
+            }
+        });
+    }
+    assert!(cartridge.close());
+    let index_bytes = cartridge.volume.index().xml_bytes();
+    cartridge.volume.unmount(&mut cartridge.drive).unwrap();
+    let tape_bytes = std::fs::metadata(cartridge.directory.path().join("BLANK1L9.tape")).unwrap().len();
+    let ratio = tape_bytes as f64 / (count as u64 * SIZE) as f64;
+    println!("{count} objects take {ratio:.3} times their size, and at most {index_bytes} bytes of index");
+    assert!(ratio < 1.6 && index_bytes < 1_000_000);
+}

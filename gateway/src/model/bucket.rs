@@ -32,12 +32,19 @@ pub struct Bucket {
     pub access: Box<BucketAccess>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub notifications: Vec<Subscription>,
+    /// The prefixes that show imported LTFS volumes, under which nothing can be changed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub read_only: Vec<String>,
     /// Each further setting by name. They are written to tape, so none may hold a secret.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub settings: BTreeMap<String, serde_json::Value>,
 }
 
 impl Bucket {
+    pub fn is_read_only(&self, key: &str) -> bool {
+        self.read_only.iter().any(|prefix| key.starts_with(prefix))
+    }
+
     /// With no settings, and no id until it is stored.
     pub fn new(name: &str, owner: &str, created: Time) -> Self {
         Self { name: name.to_owned(), owner: owner.to_owned(), created, ..Self::default() }

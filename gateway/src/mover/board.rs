@@ -8,6 +8,7 @@ use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
 use super::hardware::{Care, Stock, suits};
+use super::inspection::Inspection;
 use super::peers::Peers;
 use super::report::{Activity, Place};
 use super::scheduler::{Cartridge, Doing, DriveView};
@@ -31,6 +32,7 @@ pub(super) struct State {
     pub(super) peers: Peers,
     /// Cartridges that are being ejected.
     pub(super) leaving: HashSet<String>,
+    pub(super) inspections: Vec<Inspection>,
     /// Cartridges whose last job failed.
     troubles: HashMap<String, Trouble>,
     /// Batches that have failed since the last that did not.

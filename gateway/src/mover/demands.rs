@@ -12,7 +12,7 @@ use super::{Context, HardwareError};
 use crate::catalog::tape_queue::{self, Lane};
 use crate::catalog::{CatalogError, awaited, cartridges, changes, mounted_volumes, restores};
 use crate::config::TapeKeys;
-use crate::model::{CartridgeState, Id, Time};
+use crate::model::{CartridgeState, Id, Tier, Time};
 
 const CARTRIDGES_PER_TIER: usize = 128;
 /// This many due objects, or bytes, are worth a mount without waiting for more.
@@ -43,6 +43,7 @@ impl Demands {
     pub(super) async fn gather(&mut self, context: &Context, now: Time) -> Result<Gathered, CatalogError> {
         let mut wishes = gets(context);
         wishes.extend(restores(context).await?);
+        wishes.extend(inspections(context));
         let (migrations, migration_blocked) = migrations(context, now).await?;
         wishes.extend(migrations);
         wishes.extend(recoveries(context).await?);
@@ -121,6 +122,13 @@ fn upkeep(context: &Context) -> Vec<Wish> {
     let board = context.board.lock();
     let ready = wanted.into_iter().filter_map(|(barcode, urgency)| Some((board.ready(&barcode)?, urgency)));
     ready.map(|(cartridge, urgency)| (Work::Tend(cartridge.barcode.clone()), urgency, vec![cartridge])).collect()
+}
+
+fn inspections(context: &Context) -> Vec<Wish> {
+    let board = context.board.lock();
+    let barcodes: BTreeSet<_> = board.inspections.iter().filter(|it| it.is_wanted()).map(|it| &it.barcode).collect();
+    let wish = |it: Cartridge| (Work::Inspect(it.barcode.clone()), Urgency::Restore(Tier::Standard), vec![it]);
+    barcodes.into_iter().filter_map(|barcode| board.ready(barcode)).map(wish).collect()
 }
 
 /// A lane that is ready for a batch.

@@ -118,6 +118,7 @@ impl KeyWrite {
         version_id: &Promised,
         object: Option<Object>,
     ) -> Result<Version, ObjectError> {
+        self.check_writable()?;
         let id = self.tx.next_id();
         let version_id = version_id.settle(id, self.bucket.versioning == Some(Versioning::Enabled));
         match &self.entry {

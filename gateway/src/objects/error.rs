@@ -21,6 +21,8 @@ pub enum ObjectError {
     PreconditionFailed(&'static str),
     #[error("the object was deleted or overwritten during the request")]
     Overtaken,
+    #[error("the key lies in an imported cartridge's prefix, which is read-only")]
+    ReadOnly,
     #[error("the version is under a legal hold")]
     LegalHold,
     #[error("the version is locked in {} mode until {}", .0.mode, .0.until)]

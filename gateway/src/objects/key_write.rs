@@ -50,6 +50,11 @@ impl Store {
 }
 
 impl KeyWrite {
+    /// Every change to a key either adds a version or is recorded, and both ask this.
+    pub(super) fn check_writable(&self) -> Result<(), ObjectError> {
+        if self.bucket.is_read_only(&self.key) { Err(ObjectError::ReadOnly) } else { Ok(()) }
+    }
+
     /// Queues the notifications that the bucket asks for.
     pub(super) async fn notify(
         &self,
@@ -62,6 +67,7 @@ impl KeyWrite {
 
     /// Queues a change that carries no data for tape.
     pub(super) async fn record(&self, change: Change) -> Result<(), ObjectError> {
+        self.check_writable()?;
         Ok(changes::record(&self.tx, self.bucket.id, &change, &self.policy).await?)
     }
 }

@@ -94,9 +94,14 @@ impl LoneDrive {
 
 /// One `.tape` file, ready in a drive of its own generation that takes no real time.
 pub fn open_cartridge(path: &Path, access: Access) -> Result<Drive, EmulatorError> {
+    open_paced_cartridge(path, access, None)
+}
+
+/// As [`open_cartridge`], with streaming held to `rate` bytes a second.
+pub fn open_paced_cartridge(path: &Path, access: Access, rate: Option<u64>) -> Result<Drive, EmulatorError> {
     let media = Cartridge::open(path, Access::ReadOnly, false).map_err(EmulatorError::at(path))?.header.media;
     let model = super::DriveModel::of(media);
-    let lone = LoneDrive::new(&LibraryConfig { time_scale: 0.0, model, ..LibraryConfig::new("") })?;
+    let lone = LoneDrive::new(&LibraryConfig { time_scale: 0.0, model, rate, ..LibraryConfig::new("") })?;
     lone.insert(path, access)?;
     lone.open_loaded()
 }

@@ -24,5 +24,5 @@ pub use controls::{Controls, Traced};
 pub use error::EmulatorError;
 pub use fault::{Device, Effect, Fault, save_faults};
 pub use library::VirtualLibrary;
-pub use lone::{Access, LoneDrive, blank_drive, open_cartridge};
+pub use lone::{Access, LoneDrive, blank_drive, open_cartridge, open_paced_cartridge};
 pub use mechanics::Activity;

@@ -5,7 +5,7 @@ use super::{Entry, EntryId, Index, Label, Location, LtfsError, Volume};
 use crate::drive::{DriveError, Tape};
 
 /// Room is kept for this many indexes: the next sync, a last one after it, and a recovery.
-const RESERVED_INDEXES: u64 = 3;
+pub(super) const RESERVED_INDEXES: u64 = 3;
 /// What an entry with long names and attributes may add to the index after the room was asked for.
 const ENTRY_ALLOWANCE_BYTES: u64 = 16 << 10;
 /// Drives round the room down to this, and every tape has more than that beyond its early warning.
@@ -98,6 +98,13 @@ impl Appender<'_> {
             return Err(LtfsError::bad_path(path, "has an extent that was never written"));
         }
         self.volume.index.insert(path, entry)
+    }
+
+    /// For a file system, which keeps a tree of its own and has written all that its extents name.
+    pub(super) fn replace_tree(&mut self, mut index: Index) {
+        index.header = self.volume.index.header.clone();
+        self.unsynced = index.mark();
+        self.volume.index = index;
     }
 
     /// Writes one index to the data partition. When it returns, all that was added survives a power loss.

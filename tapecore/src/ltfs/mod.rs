@@ -5,8 +5,10 @@
 //! borrows the drive until its sync so that nothing can move the head under it.
 
 mod append;
+mod copy;
 mod directory;
 mod error;
+mod filesystem;
 mod finding;
 mod format;
 mod index;
@@ -23,8 +25,10 @@ mod volume;
 mod xml;
 
 pub use append::Appender;
-pub use directory::{CartridgeDirectory, ExportError};
+pub use copy::{CopyError, copy};
+pub use directory::CartridgeDirectory;
 pub use error::{LtfsError, ReadOnly};
+pub use filesystem::{FileSystem, NewEntry, NodeKind, Stat};
 pub use finding::{Finding, Repair};
 pub use format::{DEFAULT_BLOCK_BYTES, Format};
 pub use index::{Children, Entry, EntryId, Extent, File, Header, Index, Kind, Lock, Times, Walk, Xattrs};

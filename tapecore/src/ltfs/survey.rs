@@ -3,7 +3,7 @@
 use super::label::Start;
 use super::memory::{self, Coherency};
 use super::scan::{Found, Scan};
-use super::{CONTENT_START, EntryId, Finding, Index, Label, Lock, LtfsError, ReadOnly};
+use super::{CONTENT_START, EntryId, File, Finding, Index, Label, Lock, LtfsError, ReadOnly};
 use crate::drive::{DriveError, Position, Tape};
 
 pub(super) struct Survey {
@@ -161,12 +161,13 @@ fn describe_ends(index_scan: &Scan, data_scan: &Scan) -> Vec<Finding> {
     findings
 }
 
-fn extents_past_end(index: &Index, label: &Label, ends: [Position; 2]) -> Option<Finding> {
+pub(super) fn passes_end(file: &File, label: &Label, ends: [Position; 2]) -> bool {
     let is_past = |at: Position| ends.iter().any(|end| end.partition == at.partition && end.block <= at.block);
-    let is_cut = |id: &EntryId| {
-        let mut extents = index.entry(*id).file().into_iter().flat_map(|file| &file.extents);
-        extents.any(|extent| is_past(extent.last(label.block_bytes).position))
-    };
+    file.extents.iter().any(|extent| is_past(extent.last(label.block_bytes).position))
+}
+
+fn extents_past_end(index: &Index, label: &Label, ends: [Position; 2]) -> Option<Finding> {
+    let is_cut = |id: &EntryId| index.entry(*id).file().is_some_and(|file| passes_end(file, label, ends));
     let mut cut = index.walk(EntryId::ROOT).map(|(id, _)| id).filter(is_cut);
     let first_path = index.path(cut.next()?);
     Some(Finding::ExtentsPastEnd { files: 1 + cut.count() as u64, first_path })

@@ -2,8 +2,8 @@
 
 use super::memory::Coherency;
 use super::records::{self, RecordSink};
-use super::survey::Survey;
-use super::{CONTENT_START, CREATOR, Finding, Header, Index, Label, LtfsError, ReadOnly, Repair, Time, scan};
+use super::survey::{self, Survey};
+use super::{CONTENT_START, CREATOR, File, Finding, Header, Index, Label, LtfsError, ReadOnly, Repair, Time, scan};
 use crate::drive::{Position, Tape};
 
 /// A drive's count of the room left is an estimate, so this share of the tape is left unused.
@@ -39,6 +39,8 @@ pub struct Volume {
     pub(super) needs_mount: bool,
     /// The end of the data partition.
     pub(super) end: Position,
+    /// As it was at the mount. No file is ever added there.
+    index_partition_end: Position,
     /// The data partition holds something after its last index.
     pub(super) has_tail: bool,
     last_data_index: Option<Coherency>,
@@ -73,6 +75,7 @@ impl Volume {
         let mut volume = Self {
             read_only,
             end: data_scan.end,
+            index_partition_end: index_scan.end,
             has_tail: !data_scan.is_clean() || !survey.is_data_index_current,
             last_data_index: data_scan.found.as_ref().map(coherency),
             highest_generation: data_scan.highest_generation.max(index_scan.highest_generation),
@@ -95,6 +98,7 @@ impl Volume {
     pub(super) fn unwritten(label: Label, index: Index) -> Self {
         Self {
             end: Position { partition: label.data_partition(), block: CONTENT_START },
+            index_partition_end: Position { partition: label.index_partition, block: CONTENT_START },
             label,
             index,
             findings: Vec::new(),
@@ -137,6 +141,11 @@ impl Volume {
     /// The block after the last one of the data partition.
     pub fn data_end(&self) -> Position {
         self.end
+    }
+
+    /// Whether none of a file's extents passes the end of the recorded data.
+    pub fn holds_all_of(&self, file: &File) -> bool {
+        !survey::passes_end(file, &self.label, [self.index_partition_end, self.end])
     }
 
     /// Leaves the volume consistent. Writes nothing if it is so already, or was mounted read-only.

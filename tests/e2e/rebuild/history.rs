@@ -56,7 +56,7 @@ impl<'a> History<'a> {
             self.versions.choose(&mut self.random).cloned().unwrap_or((bucket, key, "null".into()));
         let old = format!("/{old_bucket}/{old_key}?versionId={old_id}");
         let tagging = format!("<Tagging><TagSet><Tag><Key>k</Key><Value>{number}</Value></Tag></TagSet></Tagging>");
-        let request = match self.random.random_range(0..24) {
+        let request = match self.random.random_range(0..25) {
             0..8 => {
                 let size = *[0, 1, 900, 70_000, 70_000, 2_500_000].choose(&mut self.random).unwrap();
                 let class = ["STANDARD", "GLACIER", "STANDARD_IA"].choose(&mut self.random).unwrap();
@@ -90,11 +90,21 @@ impl<'a> History<'a> {
                 site.raw("DELETE", "/fleeting").send().await;
                 site.raw(if number % 4 == 0 { "HEAD" } else { "PUT" }, "/fleeting")
             }
+            22 => return self.repack().await,
             _ => return drop(site.cli(&["flush"]).await.success()),
         };
         let reply = request.send().await;
         assert!(reply.status < 500, "{}", reply.text());
         self.versions.push((bucket, key, reply.header("x-amz-version-id").unwrap_or("null").to_owned()));
+    }
+
+    pub async fn repack(&mut self) {
+        let all = self.site.cli(&["cartridge", "list", "--json"]).await.json();
+        let used: Vec<_> =
+            all.as_array().unwrap().iter().filter(|it| it["state"] == "open" || it["state"] == "full").collect();
+        if let Some(cartridge) = used.choose(&mut self.random) {
+            self.site.cli(&["repack", cartridge["barcode"].as_str().unwrap()]).await.success();
+        }
     }
 
     /// Returns the request that completes it.

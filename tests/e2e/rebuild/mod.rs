@@ -12,7 +12,7 @@ use tapecore::scsi::command::opcode;
 use self::history::{History, answers};
 use crate::harness::{MIB, Site, data};
 
-const SMALL_CARTRIDGES: &str = "[[library]]\ncapacity = '12 MB'\ncartridges = 24";
+const SMALL_CARTRIDGES: &str = "[[library]]\ncapacity = '12 MB'\ncartridges = 32";
 
 /// Leaves nothing of the site but its library.
 pub fn burn(site: &Site) {
@@ -74,12 +74,15 @@ async fn assert_whole(site: &mut Site) {
 async fn after_any_history_a_rebuilt_site_answers_as_the_original_did() {
     let seeds = std::env::var("TAPEWELL_REBUILD_SEEDS").map_or(2, |count| count.parse().unwrap());
     for seed in 0..seeds {
-        let config = format!("[policy]\ncopies = {}\n{SMALL_CARTRIDGES}", 1 + seed % 2);
+        // A repacked cartridge is either erased at once, or still there with all that it held.
+        let (copies, grace) = (1 + seed % 2, if seed % 3 == 0 { "0s" } else { "1h" });
+        let config = format!("[policy]\ncopies = {copies}\n[upkeep]\nerase_after = '{grace}'\n{SMALL_CARTRIDGES}");
         let mut site = Site::running(&config).await;
         let mut history = History::begin(&site, seed).await;
         for _ in 0..90 {
             history.step().await;
         }
+        history.repack().await;
         site.cli(&["flush"]).await.success();
         let before = answers(&site).await;
         assert!(before.values().filter(|answer| answer.contains("x-amz-meta-number")).count() > 5, "seed {seed}");
@@ -88,10 +91,10 @@ async fn after_any_history_a_rebuilt_site_answers_as_the_original_did() {
         // With one drive and the barcodes in reverse, the cartridges are read from the newest to the oldest.
         if seed % 2 == 1 {
             fs::remove_file(site.data_dir().join("library/library.json")).unwrap();
-            for number in 1..=24 {
+            for number in 1..=32 {
                 fs::rename(site.cartridge_file(&barcode(number)), site.cartridge_file(&barcode(99 - number))).unwrap();
             }
-            site.configure(&format!("{}\ndrives = 1", config.replace("= 24", "= 1")));
+            site.configure(&format!("{}\ndrives = 1", config.replace("= 32", "= 1")));
         }
         burn(&site);
         let report = site.cli(&["rebuild", "--json"]).await.json();
@@ -246,9 +249,29 @@ async fn the_site_is_chosen_and_other_cartridges_are_left_alone() {
     assert!(other.cli(&["rebuild"]).await.failure().contains("nothing was rebuilt"));
 
     burn(&site);
-    assert!(site.cli(&["rebuild"]).await.failure().contains(&format!("{own}  1 cartridges, such as TW0001L9")));
+    assert!(site.cli(&["rebuild"]).await.failure().contains(&format!("{own}  on TW0001L9 and 0 more")));
     let report = site.cli(&["rebuild", "--json", "--site", &own]).await.json();
     assert_eq!((&report["buckets"], &report["foreign_cartridges"]), (&json!(1), &json!(["OTHER1L9"])));
     site.start().await;
     assert_eq!(site.raw("HEAD", "/first").send().await.status, 200);
+}
+
+#[tokio::test]
+async fn a_drive_that_is_fed_by_hand_rebuilds_a_cartridge_at_a_time() {
+    let mut site = three_cartridges().await;
+    burn(&site);
+    site.configure(&format!("{SMALL_CARTRIDGES}\nchanger = false"));
+    fs::remove_file(site.data_dir().join("library/library.json")).unwrap();
+    let tray = site.data_dir().join("library/drive");
+    fs::create_dir_all(&tray).unwrap();
+    let mut last = Value::Null;
+    for name in [3, 1, 2].map(barcode) {
+        let inserted = tray.join(format!("{name}.tape"));
+        fs::rename(site.cartridge_file(&name), &inserted).unwrap();
+        last = serde_json::from_str(&site.cli(&["rebuild", "--json", "--roll-forward"]).await.stdout).unwrap();
+        fs::rename(&inserted, site.cartridge_file(&name)).unwrap();
+    }
+    assert_eq!(last["incomplete"]["count"], 0);
+    site.start().await;
+    assert_eq!(site.keys("vault").await, ["early", "spanning", "tail"]);
 }

@@ -87,6 +87,14 @@ pub(crate) async fn end_rebuild(tx: &Tx, site: Uuid, expects_more: bool) -> Resu
     tx.script("DELETE FROM found_cartridges; DELETE FROM rebuilds").await
 }
 
+/// Clears up after an import.
+pub(crate) async fn forget_other_sites(tx: &Tx, own: Uuid) -> Result<(), CatalogError> {
+    for table in ["found_buckets", "found_versions", "found_places"] {
+        tx.execute(&format!("DELETE FROM {table} WHERE site <> $1"), args![own]).await?;
+    }
+    Ok(())
+}
+
 pub(crate) async fn note_cartridge(tx: &Tx, barcode: &str, record: &impl Serialize) -> Result<(), CatalogError> {
     let sql = "INSERT INTO found_cartridges (barcode, record) VALUES ($1, $2)
                ON CONFLICT (barcode) DO UPDATE SET record = excluded.record";

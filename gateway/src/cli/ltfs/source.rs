@@ -13,8 +13,10 @@ use unicode_normalization::UnicodeNormalization;
 use uuid::Uuid;
 
 use crate::cli::{Context, Failure, output};
-use crate::config::TapeKeys;
+use crate::config::{LibraryConfig, LibraryKind, TapeKeys};
 use crate::model::with_causes;
+
+pub const VIRTUAL_EXTENSION: &str = "tape";
 
 #[derive(clap::Args)]
 pub struct Source {
@@ -31,10 +33,28 @@ pub struct View {
     /// If the newest index is damaged, use the newest one that is not
     #[arg(long)]
     older: bool,
+    /// Show the volume as it was then; `history` lists the generations
+    #[arg(long, value_name = "N")]
+    generation: Option<u64>,
 }
 
 impl Source {
     pub fn open(&self, context: &Context, writes: bool) -> Result<Box<dyn Tape + Send>, Failure> {
+        self.open_at(context, writes, None)
+    }
+
+    /// For long use: nothing else may have the cartridge, and a virtual one streams at its library's `rate`.
+    pub fn open_alone(&self, context: &Context, writes: bool) -> Result<Box<dyn Tape + Send>, Failure> {
+        let home = self.path.canonicalize().ok().and_then(|path| Some(path.parent()?.to_owned()));
+        let rate = |library: LibraryConfig| match library.kind {
+            LibraryKind::Virtual(settings) if settings.path.canonicalize().ok() == home => settings.rate,
+            _ => None,
+        };
+        let rate = context.config().ok().and_then(|config| config.libraries.into_iter().find_map(rate));
+        self.open_at(context, writes || self.path.is_file(), rate)
+    }
+
+    fn open_at(&self, context: &Context, writes: bool, rate: Option<u64>) -> Result<Box<dyn Tape + Send>, Failure> {
         let unusable = |error: &dyn std::error::Error| self.failure(with_causes(error));
         let mut drive = match self.path.metadata() {
             Ok(metadata) if metadata.is_dir() => {
@@ -42,7 +62,7 @@ impl Source {
             }
             Ok(metadata) if metadata.is_file() => {
                 let access = if writes { emulator::Access::ReadWrite } else { emulator::Access::ReadOnly };
-                emulator::open_cartridge(&self.path, access).map_err(|error| unusable(&error))?
+                emulator::open_paced_cartridge(&self.path, access, rate).map_err(|error| unusable(&error))?
             }
             Ok(_) => self.take_drive(scsi::open_node(&self.path)?)?,
             Err(error) => match self.path.to_str().filter(|serial| is_attached(serial)) {
@@ -69,6 +89,10 @@ impl Source {
             drive.load().map(|()| drive)
         };
         take().map_err(|error| self.failure(error))
+    }
+
+    pub fn exists(&self) -> bool {
+        self.path.exists() || self.path.to_str().is_some_and(is_attached)
     }
 
     pub fn mount(&self, tape: &mut dyn Tape, access: Access) -> Result<Volume, Failure> {
@@ -109,16 +133,25 @@ fn is_attached(serial: &str) -> bool {
 }
 
 impl View {
-    /// Never writes. Says on standard error what is wrong with the volume.
     pub fn open(&self, context: &Context) -> Result<(Box<dyn Tape + Send>, Volume), Failure> {
         let mut tape = self.source.open(context, false)?;
-        let volume = self.source.mount(&mut *tape, if self.older { Access::ReadOlder } else { Access::Read })?;
+        let volume = self.mount(&mut *tape)?;
+        Ok((tape, volume))
+    }
+
+    /// Never writes. Says on standard error what is wrong with the volume.
+    pub fn mount(&self, tape: &mut dyn Tape) -> Result<Volume, Failure> {
+        let access = if self.older || self.generation.is_some() { Access::ReadOlder } else { Access::Read };
+        let mut volume = self.source.mount(tape, access)?;
+        if let Some(generation) = self.generation.filter(|wanted| *wanted != volume.index().header().generation) {
+            volume = volume.at_generation(tape, generation).map_err(|error| self.source.failure(error))?;
+        }
         volume.findings().iter().for_each(|finding| self.source.warn(finding));
         if !volume.findings().is_empty() {
             let generation = volume.index().header().generation;
             self.source.warn(format_args!("reading the volume as of generation {generation}"));
         }
-        Ok((tape, volume))
+        Ok(volume)
     }
 }
 

@@ -7,6 +7,7 @@ mod reader;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+pub use self::check::{MAX_KEY_BYTES, MAX_OBJECT_BYTES};
 pub use self::line::{Line, Packed, Placed};
 pub(super) use self::line::{MAX_LINE_BYTES, seal};
 pub use self::reader::{ManifestError, Reader};

@@ -48,6 +48,8 @@ impl Urgency {
 pub(super) enum Work {
     /// All the GETs and restores that wait for this cartridge.
     Recall(String),
+    /// All the inspections that wait for this cartridge.
+    Inspect(String),
     /// One batch.
     Migrate(Lane),
     /// One piece of the upkeep that waits for this cartridge.

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tapecore::drive::{DriveError, Tape};
-use tapecore::ltfs::LtfsError;
+use tapecore::drive::{DriveError, DriveStatus, Tape};
+use tapecore::ltfs::{self, Contents, LtfsError};
 
 use super::{Reading, ReadingError};
 use crate::catalog::CatalogError;
@@ -35,9 +35,16 @@ pub(crate) trait Surveyor: Sync {
 }
 
 pub(crate) struct Libraries {
-    opened: Vec<(String, Vec<Bay>)>,
+    opened: Vec<Group>,
     /// The barcodes in each library.
     pub(crate) inventory: BTreeMap<String, Vec<String>>,
+}
+
+/// Drives, and the cartridges that any of them can be given.
+struct Group {
+    library: String,
+    bays: Vec<Bay>,
+    barcodes: Vec<String>,
 }
 
 /// Barcodes, each with the number of times that it has failed.
@@ -59,22 +66,43 @@ impl Libraries {
                 let emptied = bay.found_loaded.take().map_or(Ok(()), |_| bay.put_back());
                 emptied.inspect_err(|error| tracing::warn!(drive = bay.name, %error, "the drive is left out")).is_ok()
             });
-            inventory.insert(name.clone(), inventory::barcodes(&board, &name));
-            opened.push((name, bays));
+            let (by_hand, by_robot): (Vec<_>, Vec<_>) = bays.into_iter().partition(Bay::is_fed_by_hand);
+            let mut barcodes = inventory::barcodes(&board, &name);
+            opened.push(Group { library: name.clone(), bays: by_robot, barcodes: barcodes.clone() });
+            for mut bay in by_hand {
+                let unusable = |cause| SurveyError::Library { name: name.clone(), cause };
+                let inserted = Vec::from_iter(inserted(&mut bay).map_err(unusable)?);
+                barcodes.extend(inserted.clone());
+                opened.push(Group { library: name.clone(), bays: vec![bay], barcodes: inserted });
+            }
+            inventory.insert(name, barcodes);
         }
         Ok(Self { opened, inventory })
     }
 
     /// Blocks until each wanted cartridge is recorded and back in its slot.
     pub(crate) fn read(self, is_wanted: impl Fn(&str) -> bool, surveyor: &dyn Surveyor) -> Result<(), SurveyError> {
-        let Self { opened, inventory } = self;
-        let read_library = |(name, bays): (String, Vec<Bay>)| {
-            let wanted = inventory[&name].iter().filter(|barcode| is_wanted(barcode));
-            let queue: Queue = Mutex::new(wanted.map(|barcode| (barcode.clone(), 0)).collect());
-            move || read_with(name, bays, &queue, surveyor)
+        let read_group = |Group { library, bays, barcodes }| {
+            let wanted = barcodes.into_iter().filter(|barcode| is_wanted(barcode));
+            let queue: Queue = Mutex::new(wanted.map(|barcode| (barcode, 0)).collect());
+            move || read_with(library, bays, &queue, surveyor)
         };
-        in_parallel(opened.into_iter().map(read_library)).into_iter().collect()
+        in_parallel(self.opened.into_iter().map(read_group)).into_iter().collect()
     }
+}
+
+/// The name of the volume in a drive that is fed by hand, where no barcode can be read.
+fn inserted(bay: &mut Bay) -> Result<Option<String>, HardwareError> {
+    if bay.drive.status()? == DriveStatus::Empty {
+        return Ok(None);
+    }
+    bay.make_ready()?;
+    let contents = ltfs::probe(&mut bay.drive);
+    bay.put_back()?;
+    Ok(match contents.map_err(|error| HardwareError::Failed(error.to_string()))? {
+        Contents::Ltfs(label) => Some(label.barcode).filter(|name| !name.is_empty()),
+        _ => None,
+    })
 }
 
 fn in_parallel<T: Send>(tasks: impl Iterator<Item = impl FnOnce() -> T + Send>) -> Vec<T> {
@@ -109,7 +137,8 @@ fn read_with(library: String, mut bays: Vec<Bay>, queue: &Queue, surveyor: &dyn 
 fn work(bay: &mut Bay, queue: &Queue, surveyor: &dyn Surveyor) -> Result<Option<String>, CatalogError> {
     let next = || queue.lock().pop_front();
     while let Some((barcode, failures)) = next() {
-        let outcome = match bay.fetch(&barcode).and_then(|()| bay.make_ready()) {
+        let fetched = if bay.is_fed_by_hand() { Ok(()) } else { bay.fetch(&barcode) };
+        let outcome = match fetched.and_then(|()| bay.make_ready()) {
             Ok(()) => match surveyor.read(&mut bay.drive, &barcode) {
                 Ok(reading) => Ok(reading),
                 Err(ReadingError::Tape(LtfsError::Drive(error))) => Err(HardwareError::Drive(error)),

@@ -78,7 +78,7 @@ impl Reading {
         match (&self.holds, self.site, self.problems.first()) {
             (.., Some(problem)) => problem.clone(),
             (Holds::Nothing, ..) => "blank".into(),
-            (_, Some(_), _) if self.header.is_some() => format!("{} objects and segments", self.objects),
+            (_, Some(_), _) if self.header.is_some() => format!("objects and segments: {}", self.objects),
             (_, Some(site), _) => format!("of the site {site}"),
             _ => "not written by Tapewell".into(),
         }

@@ -126,6 +126,7 @@ impl Worker {
             return std::thread::sleep(IDLE_TICK);
         }
         let outcome = match &job.work {
+            Work::Inspect(_) => self.inspect(&job.barcode),
             Work::Recall(_) => self.recall(&job.barcode),
             Work::Migrate(lane) => self.migrate(&job.barcode, lane),
             Work::Tend(_) => self.tend(&job.barcode),

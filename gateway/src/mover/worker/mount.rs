@@ -97,6 +97,20 @@ impl Worker {
         Ok(false)
     }
 
+    /// Lends the drive to the inspections that wait for a cartridge, whatever it turns out to hold.
+    pub(super) fn inspect(&mut self, barcode: &str) -> Result<(), JobError> {
+        let loaded = self.load(barcode).map(drop);
+        if loaded.as_ref().is_err_and(|error| !matches!(error.blame(), super::Blame::Cartridge(_))) {
+            return loaded;
+        }
+        self.show(Activity::Reading);
+        let waiting = self.context.board.lock().inspections.clone();
+        for inspection in waiting.iter().filter(|inspection| inspection.barcode == barcode) {
+            inspection.run(loaded.as_ref().map(|()| &mut self.bay.drive as _).map_err(ToString::to_string));
+        }
+        loaded
+    }
+
     pub(super) fn keep_volume(&mut self, volume: Volume) {
         if let Some(loaded) = &mut self.loaded {
             loaded.volume = Some(volume);

@@ -135,6 +135,9 @@ impl Store {
 impl KeyWrite {
     async fn apply_rules(self, now: Time) -> Result<(), ObjectError> {
         let Some((rules, entry)) = self.bucket.lifecycle.as_ref().zip(self.entry.as_ref()) else { return Ok(()) };
+        if self.check_writable().is_err() {
+            return Ok(());
+        }
         let version_id = match due_action(&self.tx, rules, entry, now).await? {
             None => return Ok(()),
             Some(Action::Transition(class)) => {

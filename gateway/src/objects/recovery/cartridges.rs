@@ -74,6 +74,9 @@ pub(super) async fn settle(tx: &Tx, site: Uuid, mut readings: Vec<Reading>) -> R
         match readings.iter().find(|reading| reading.barcode == *barcode) {
             Some(reading) if reading.holds == Holds::Unknown => {}
             Some(_) => report.erased_cartridges.push(missing),
+            None if before.get(barcode).is_some_and(|row| is_known(row) && row.state == Full) => {
+                report.absent_cartridges += 1
+            }
             None => {
                 if before.get(barcode).is_none_or(|row| row.volume.is_none()) {
                     let (state, note) =

@@ -2,12 +2,14 @@
 
 mod cartridges;
 mod fate;
+mod import;
 mod location;
 mod rebuild;
 mod report;
 mod restock;
 mod shelf;
 
+pub use import::{FoundBucketReport, ImportError, Imported, Mapping};
 pub use rebuild::{Observer, Rebuild, RebuildError};
 pub use report::{CartridgeProblem, Listed, MissingCartridge, Named, Rebuilt};
 

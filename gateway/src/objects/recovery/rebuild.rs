@@ -111,7 +111,8 @@ impl Rebuild {
         note_unwritten_changes(catalog, site).await?;
 
         let (progress, volumes) = (Progress::default(), Arc::new(cartridges::volumes(db).await?));
-        let may_lack_removals = report.missing_cartridges.len() + report.problems.len() > 0;
+        let may_lack_removals =
+            report.missing_cartridges.len() + report.problems.len() > 0 || report.absent_cartridges > 0;
         let origin = Origin { site, volumes, is_own: true, may_lack_removals };
         progress.add_total(found::count_versions(db, site).await?);
         observer.entering(&progress);
@@ -203,7 +204,7 @@ fn choose_site(readings: &[Reading], wanted: Option<Uuid>) -> Result<Uuid, Rebui
         }
         _ => {
             let line = |(site, barcodes): (&Uuid, &Vec<&str>)| {
-                format!("\n{site}  {} cartridges, such as {}", barcodes.len(), barcodes[0])
+                format!("\n{site}  on {} and {} more", barcodes[0], barcodes.len() - 1)
             };
             Err(RebuildError::SeveralSites(sites.iter().map(line).collect()))
         }

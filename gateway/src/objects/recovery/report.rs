@@ -17,6 +17,8 @@ pub struct Rebuilt {
     pub bytes: u64,
     /// Known to the site, and not in any library.
     pub missing_cartridges: Vec<MissingCartridge>,
+    /// Not in any library either, but full, and with all that they hold in the catalogue already.
+    pub absent_cartridges: u64,
     /// In a library, but no longer holding the volume that the site wrote.
     pub erased_cartridges: Vec<MissingCartridge>,
     /// Another site's, or anyone else's. They are left alone.

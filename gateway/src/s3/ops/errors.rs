@@ -16,7 +16,7 @@ impl From<ObjectError> for S3Error {
             ObjectError::BucketState(_) => told(Code::InvalidBucketState),
             ObjectError::PreconditionFailed(name) => told(Code::PreconditionFailed).with_detail("Condition", name),
             ObjectError::Overtaken => told(Code::ConditionalRequestConflict),
-            ObjectError::LegalHold | ObjectError::Retained(_) => told(Code::AccessDenied),
+            ObjectError::ReadOnly | ObjectError::LegalHold | ObjectError::Retained(_) => told(Code::AccessDenied),
             ObjectError::NoSuchKey => told(Code::NoSuchKey),
             ObjectError::NoSuchUpload => told(Code::NoSuchUpload),
             ObjectError::InvalidPart(number) => told(Code::InvalidPart).with_detail("PartNumber", number),

@@ -1,14 +1,11 @@
 //! A cartridge as a directory with a file for each block, which is what the reference LTFS's `file` backend mounts.
 
-mod export;
 mod tape;
 
 use std::collections::BTreeMap;
 use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
-
-pub use export::ExportError;
 
 use crate::drive::Position;
 

@@ -1,5 +1,6 @@
 //! The index: a header and a tree of entries. The tree is one flat table, so nothing recurses on its depth.
 
+mod edit;
 mod entry;
 mod read;
 mod read_entry;

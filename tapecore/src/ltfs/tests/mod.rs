@@ -1,6 +1,7 @@
 mod codec;
 mod corpus;
 mod faults;
+mod filesystem;
 mod recovery;
 mod writing;
 

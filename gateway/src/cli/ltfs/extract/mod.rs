@@ -2,15 +2,18 @@
 
 mod destination;
 mod plan;
+mod unfold;
 
 use std::path::PathBuf;
 
 use destination::Destination;
 pub(super) use plan::{Discard, Plan};
+pub(super) use unfold::Unfolding;
 
 use super::source::View;
 use crate::cli::{Context, Failure, output};
 use crate::config::units::format_size;
+use crate::layout::Site;
 
 /// Copy files from a volume into a directory
 ///
@@ -23,25 +26,40 @@ pub struct Args {
     /// Made if it is absent
     #[arg(value_name = "DEST")]
     destination: PathBuf,
-    /// Only these files and directories
+    /// Only these files and directories; with --unfold, each is BUCKET or BUCKET/PREFIX
     #[arg(value_name = "PATH")]
     paths: Vec<String>,
     /// Replace files that exist in DEST
     #[arg(long)]
     overwrite: bool,
+    /// Turn a Tapewell volume back into DEST/BUCKET/KEY: open its packs, and check its checksums
+    #[arg(long)]
+    unfold: bool,
+    /// Include older and deleted versions
+    #[arg(long, requires = "unfold")]
+    all_versions: bool,
 }
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<(), Failure> {
         let (source, shown) = (&self.view.source, self.destination.display());
         let (mut tape, volume) = self.view.open(context)?;
-        let plan = Plan::of_tree(volume.index(), &source.select(volume.index(), &self.paths)?);
+        let (plan, unreadable) = if !self.unfold {
+            (Plan::of_tree(volume.index(), &source.select(volume.index(), &self.paths)?), Vec::new())
+        } else if Site::all_on(volume.index()).is_empty() {
+            return Err(source.failure("no Tapewell site wrote this volume, so there is nothing to unfold"));
+        } else {
+            let unfolding = Unfolding { prefixes: &self.paths, all_versions: self.all_versions };
+            unfolding.plan(&mut *tape, &volume).map_err(|error| source.failure(error))?
+        };
+        plan.remarks().for_each(|remark| source.warn(remark));
 
         let unwritable = |error| Failure::new(format_args!("{shown}: {error}"));
         let mut destination = Destination::open(&self.destination, self.overwrite).map_err(unwritable)?;
         let outcome = plan.run(&mut *tape, volume.label(), &mut destination, "Extracting");
         destination.finish().map_err(unwritable)?.iter().for_each(|warning| source.warn(warning));
-        let outcome = outcome.map_err(|error| source.failure(error))?;
+        let mut outcome = outcome.map_err(|error| source.failure(error))?;
+        outcome.problems.extend(unreadable);
         context.report(&outcome, |outcome| {
             outcome.problems.iter().for_each(|problem| output::note(output::printable(problem)));
             let (files, size) = (output::count(outcome.files, "file"), format_size(outcome.bytes));

@@ -8,6 +8,7 @@ use tapecore::drive::{DriveError, Tape};
 use tapecore::ltfs::{Entry, EntryId, Extent, ExtentReader, Index, Kind, Label, LtfsError};
 
 use crate::cli::output;
+use crate::model::Chunk;
 
 const STEP_BYTES: u64 = 4 << 20;
 
@@ -26,7 +27,18 @@ pub struct Discard;
 pub struct Plan<'a> {
     index: &'a Index,
     /// Each directory comes before what it holds.
-    items: Vec<EntryId>,
+    items: Vec<Item>,
+}
+
+pub enum Item {
+    Entry(EntryId),
+    /// It has one extent at most, which the chunks cover unless their checksums are not known.
+    Object {
+        path: String,
+        entry: Box<Entry>,
+        chunks: Vec<Chunk>,
+        is_segment: bool,
+    },
 }
 
 #[derive(Default, Serialize)]
@@ -51,15 +63,43 @@ pub struct Stopped {
 
 impl<'a> Plan<'a> {
     pub fn of_tree(index: &'a Index, tops: &[EntryId]) -> Self {
-        Self { index, items: tops.iter().flat_map(|top| index.walk(*top)).map(|(id, _)| id).collect() }
+        Self { index, items: tops.iter().flat_map(|top| index.walk(*top)).map(|(id, _)| Item::Entry(id)).collect() }
+    }
+
+    pub fn of_items(index: &'a Index, items: Vec<Item>) -> Self {
+        Self { index, items }
+    }
+
+    /// What the user should know of the files, even if all are copied.
+    pub fn remarks(&self) -> impl Iterator<Item = String> {
+        (0..self.items.len()).filter_map(|number| {
+            let remark = match &self.items[number] {
+                Item::Object { is_segment: true, .. } => {
+                    "is one segment; `cat` joins it with those of other cartridges"
+                }
+                _ if self.entry(number).file()?.open_for_write => "was still being written, and may be incomplete",
+                _ => return None,
+            };
+            Some(format!("{:?} {remark}", self.path(number)))
+        })
     }
 
     fn entry(&self, number: usize) -> &Entry {
-        self.index.entry(self.items[number])
+        match &self.items[number] {
+            Item::Entry(id) => self.index.entry(*id),
+            Item::Object { entry, .. } => entry,
+        }
     }
 
     fn path(&self, number: usize) -> Cow<'_, str> {
-        self.index.path(self.items[number]).into()
+        match &self.items[number] {
+            Item::Entry(id) => self.index.path(*id).into(),
+            Item::Object { path, .. } => path.into(),
+        }
+    }
+
+    fn chunks(&self, number: usize) -> &[Chunk] {
+        if let Item::Object { chunks, .. } = &self.items[number] { chunks } else { &[] }
     }
 
     pub fn run(&self, tape: &mut dyn Tape, label: &Label, sink: &mut dyn Sink, verb: &str) -> Result<Outcome, Stopped> {
@@ -84,7 +124,7 @@ impl<'a> Plan<'a> {
                 if count == extents(number).len() {
                     copier.sink.begin(&path, number, length)?;
                 }
-                extent.map(|extent| copier.copy(&path, number, extent)).transpose()?;
+                extent.map(|extent| copier.copy(&path, number, extent, self.chunks(number))).transpose()?;
                 if count <= 1 {
                     copier.sink.finish(&path, number, entry)?;
                     (outcome.files, outcome.bytes) = (outcome.files + 1, outcome.bytes.saturating_add(length));
@@ -130,13 +170,19 @@ struct Copier<'a> {
 }
 
 impl Copier<'_> {
-    fn copy(&mut self, path: &str, number: usize, extent: &Extent) -> Result<(), Fault> {
-        for done in (0..extent.length).step_by(STEP_BYTES as usize) {
-            let length = STEP_BYTES.min(extent.length - done) as usize;
+    fn copy(&mut self, path: &str, number: usize, extent: &Extent, chunks: &[Chunk]) -> Result<(), Fault> {
+        let (mut done, mut chunks) = (0, chunks.iter());
+        while done < extent.length {
+            let chunk = chunks.next();
+            let length = chunk.map_or(STEP_BYTES, |chunk| chunk.length.into()).min(extent.length - done) as usize;
             self.buffer.resize(self.buffer.len().max(length), 0);
             let data = &mut self.buffer[..length];
             self.reader.read(self.tape, extent.start, done, data)?;
+            if let Some(chunk) = chunk.filter(|chunk| !chunk.matches(data)) {
+                return Err(Fault::Local(format!("the chunk at byte {} does not match its checksum", chunk.offset)));
+            }
             self.sink.write(path, number, extent.file_offset + done, data)?;
+            done += length as u64;
             self.bar.inc(length as u64);
         }
         Ok(())
