@@ -3,6 +3,9 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use tapecore::emulator::{Effect, Fault};
+use tapecore::scsi::command::opcode;
+
 use crate::harness::{FIRST_CARTRIDGE, MIB, Site, data};
 
 const SECRET_TEXT: &[u8] = b"the words that must not reach the tape";
@@ -76,4 +79,16 @@ async fn cartridges_keep_their_key_and_say_which_one_is_missing() {
         assert_eq!(holders, [site.path().join("safe.json"), key_file.clone()]);
         assert!(!listed.contains(text));
     }
+}
+
+#[tokio::test]
+async fn a_drive_that_cannot_encrypt_writes_nothing_that_should_be() {
+    let site = Site::running("[policy]\nencryption = true\n[[library]]\ndrives = 1").await;
+    site.inject(&[Fault::new(Effect::Sense(5, 0x20, 0)).on_opcode(opcode::SECURITY_IN).always()]);
+    new_key(&site).await;
+    site.create_bucket("vault").await;
+    site.put("vault", "a", SECRET_TEXT).await;
+    assert!(site.cli(&["flush"]).await.failure().contains("no drive offers AES-256-GCM"));
+    assert_eq!(site.metric("tapewell_drive_mounts_total").await, 1.0);
+    assert_eq!(site.metric("tapewell_drive_tape_bytes_total").await, 0.0);
 }

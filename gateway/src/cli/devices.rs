@@ -11,7 +11,7 @@ use crate::config::{DriveFeatures, DriveName, LibraryConfig, LibraryKind, ScsiCo
 
 /// List this machine's tape drives and changers, and print a configuration for them
 ///
-/// It needs no server, moves nothing, and sends no command to a drive.
+/// It needs no server, and changes and moves nothing.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   tapewell devices

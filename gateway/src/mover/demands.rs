@@ -4,11 +4,11 @@
 use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
+use super::Context;
 use super::peers::is_worth_another_node;
 use super::report::Place;
 use super::scheduler::{Cartridge, Demand, Doing, Urgency, Work};
 use super::upkeep::no_blank_for;
-use super::{Context, HardwareError};
 use crate::catalog::tape_queue::{self, Lane};
 use crate::catalog::{CatalogError, awaited, cartridges, changes, mounted_volumes, restores};
 use crate::config::TapeKeys;
@@ -221,8 +221,8 @@ async fn migrations(context: &Context, now: Time) -> Result<(Vec<Wish>, Option<S
             stranded.retain(|stranded| *stranded != lane);
             continue;
         }
-        if lane.is_encrypted() && !has_key {
-            blocked = Some(HardwareError::NoKey.to_string());
+        if let Some(obstacle) = board.obstacle_to_encrypting(has_key).filter(|_| lane.is_encrypted()) {
+            blocked = Some(obstacle.to_string());
             continue;
         }
         let work = Work::Migrate(lane.clone());

@@ -67,7 +67,9 @@ impl Drive {
         self.move_to(beginning)?;
         // An earlier user may have shortened the tape.
         optional(self.run(&Command::allow_format(), Data::None))?;
-        optional(self.run(&Command::set_full_capacity(), Data::None))?;
+        if optional(self.run(&Command::set_full_capacity(), Data::None))?.is_some() {
+            self.settle_after_erasing()?;
+        }
 
         let mut page = self.partition_page()?;
         if page.bytes.len() < 12 {
@@ -83,11 +85,19 @@ impl Drive {
         self.select(&page)?;
         optional(self.run(&Command::allow_format(), Data::None))?;
         self.run(&Command::format_partitions(), Data::None)?;
-        (self.head, self.near_end) = (Head::Unasked, false);
+        self.settle_after_erasing()?;
         match self.partition_page()?.bytes[3] {
             1 => Ok(()),
             _ => Err(DriveError::Refused("the format did not leave two partitions".into())),
         }
+    }
+
+    /// A drive may announce a tape that it has just erased as a changed one, and there is nothing left to lose by that.
+    fn settle_after_erasing(&mut self) -> Result<(), DriveError> {
+        self.head = Head::Unloaded;
+        let ready = self.run(&Command::test_unit_ready(), Data::None);
+        (self.head, self.near_end) = (if ready.is_ok() { Head::Unasked } else { Head::Lost }, false);
+        ready.map(drop)
     }
 
     /// The attributes that cartridge memory holds for a partition. Empty if the drive does not tell.

@@ -207,7 +207,8 @@ impl Drive {
         }
         let ratio = |code| compression.number(code).filter(|&ratio| ratio > 0).map(|ratio| ratio as f64 / 100.0);
         let lifetime = self.supported_log(0x14)?;
-        let temperature_celsius = self.supported_log(0x0D)?.number(0).map(|value| value & 0xFF).filter(|&c| c != 0xFF);
+        let temperature_celsius =
+            self.supported_log(0x0D)?.number(0).map(|value| value & 0xFF).filter(|c| (1..0xFF).contains(c));
         let cleaning_logged = self.supported_log(0x0C)?.number(0x100).is_some_and(|wanted| wanted != 0);
         let mut capacity = None;
         if self.head != Head::Unloaded {

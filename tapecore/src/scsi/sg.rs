@@ -12,14 +12,17 @@ use std::path::Path;
 use std::ptr;
 use std::time::Duration;
 
+use super::command::Command;
 use super::{Completion, Data, Transport, TransportError, status};
 
 const SG_MAJOR: u32 = 21;
 const SG_IO: u32 = 0x2285;
 /// The largest block that LTFS volumes commonly have, and room for its checksum.
 const RESERVED_BYTES: c_int = (1 << 20) + 4096;
-/// The driver builds a transfer from pieces of this size, one for each entry of the adapter's scatter list.
-const SCATTER_ELEMENT_BYTES: usize = 32 * 1024;
+/// The longest record that LTO has, and its checksum.
+const LONGEST_TRANSFER_BYTES: usize = (8 << 20) + 4;
+/// One entry of an adapter's scatter list carries at least a page.
+const PAGE_BYTES: usize = 4096;
 
 /// The requests whose argument is a pointer to one `int`.
 #[derive(Clone, Copy)]
@@ -81,10 +84,19 @@ impl SgNode {
         // Transfers that fit the reserved buffer cannot fail for want of memory.
         node.control(Setting::SetReservedSize, RESERVED_BYTES)?;
         let reserved = node.control(Setting::GetReservedSize, 0)?;
-        let scattered = node.control(Setting::GetScatterEntries, 0)?.saturating_mul(SCATTER_ELEMENT_BYTES);
-        node.max_transfer_bytes = node.control(Setting::GetLongestTransfer, 0)?.min(scattered.max(reserved));
+        let certain = node.control(Setting::GetScatterEntries, 0)?.saturating_mul(PAGE_BYTES);
+        let stated = node.control(Setting::GetLongestTransfer, 0)?.min(LONGEST_TRANSFER_BYTES);
+        node.max_transfer_bytes = stated;
+        node.max_transfer_bytes = longest_transfer(stated, certain, |bytes| node.carries(bytes));
         tracing::debug!(?path, reserved, longest_transfer = node.max_transfer_bytes, "opened a SCSI device");
         Ok(node)
+    }
+
+    /// The kernel refuses a transfer that is too long before it sends anything, and a short reply to a long one is legal.
+    fn carries(&mut self, bytes: usize) -> bool {
+        let inquiry = Command::inquiry(None, 36);
+        let answer = self.execute(inquiry.bytes(), Data::In(&mut vec![0; bytes]), Duration::from_secs(60));
+        !matches!(answer, Err(TransportError::NotSent(_) | TransportError::OutOfMemory))
     }
 
     fn control(&self, setting: Setting, mut value: c_int) -> io::Result<usize> {
@@ -94,6 +106,14 @@ impl SgNode {
             _ => Err(io::Error::last_os_error()),
         }
     }
+}
+
+/// Whether an adapter joins neighbouring pages into one entry of its scatter list is stated nowhere, so lengths that
+/// depend on it are tried: each usual block size, with and without a checksum.
+fn longest_transfer(stated: usize, certain: usize, mut carries: impl FnMut(usize) -> bool) -> usize {
+    let usual = [1 << 20, 512 << 10, 256 << 10].into_iter().flat_map(|block| [block + 4, block]);
+    let mut doubtful = std::iter::once(stated).chain(usual).filter(|&bytes| bytes > certain && bytes <= stated);
+    doubtful.find(|&bytes| carries(bytes)).unwrap_or(certain.min(stated))
 }
 
 impl Transport for SgNode {
@@ -217,6 +237,15 @@ mod tests {
         assert!((1..=0xFF).all(|host| device_status(host, 0, 0).is_err()));
         assert!((1..8).all(|driver| matches!(device_status(0, driver, 0), Err(TransportError::Link(_)))));
         assert!(matches!(device_status(1, 0, 0), Err(TransportError::Gone(_))));
+    }
+
+    #[test]
+    fn the_transfer_limit_is_what_the_adapter_really_carries() {
+        let (stated, of_128_pages) = (1280 << 10, 512 << 10);
+        assert_eq!(longest_transfer(stated, of_128_pages, |bytes| bytes <= of_128_pages), of_128_pages);
+        assert_eq!(longest_transfer(stated, of_128_pages, |bytes| bytes <= 1 << 20), 1 << 20);
+        assert_eq!(longest_transfer(stated, of_128_pages, |_| true), stated);
+        assert_eq!(longest_transfer(stated, 8 << 20, |_| panic!("there is nothing to find out")), stated);
     }
 
     #[test]

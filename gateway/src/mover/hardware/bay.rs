@@ -22,6 +22,8 @@ pub(in crate::mover) struct Bay {
     /// What it held when it was opened. Empty for a cartridge without a label.
     pub(in crate::mover) found_loaded: Option<String>,
     pub(in crate::mover) features: DriveFeatures,
+    /// Learnt when it is first wanted, since some drives will not say while they are empty.
+    pub(in crate::mover) lacks_encryption: bool,
     feeder: Feeder,
     reservation_key: u64,
     /// Read at each load, so that a key which is made or imported needs no restart.
@@ -42,6 +44,7 @@ impl Bay {
         let mut drive = devices.open_drive(&name.serial, reservation_key)?;
         drive.require_partitions()?;
         let mut bay = Self {
+            lacks_encryption: false,
             drive,
             name: name.serial.clone(),
             library: library.to_owned(),
@@ -118,6 +121,12 @@ impl Bay {
 
     /// Sets the drive to write as a lane asks. A `new` volume gets the current key, and any other keeps its own.
     pub(in crate::mover) fn record_for(&mut self, lane: &Lane, new: bool) -> Result<(), HardwareError> {
+        if lane.is_encrypted() {
+            self.lacks_encryption = !self.drive.can_encrypt()?;
+            if self.lacks_encryption {
+                return Err(HardwareError::Failed(format!("drive {} does not offer AES-256-GCM", self.name)));
+            }
+        }
         if new {
             let keys = if lane.is_encrypted() { TapeKeys::load(&self.key_file)? } else { TapeKeys::default() };
             self.key = keys.current();
@@ -155,5 +164,28 @@ impl Bay {
             self.drive.reserve(self.reservation_key).or_else(|_| self.drive.reserve(self.reservation_key))?;
         }
         self.put_back()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tapecore::scsi::command::opcode;
+
+    use super::*;
+    use crate::mover::board::Board;
+
+    #[test]
+    fn the_drive_compresses_or_not_as_the_lane_says() {
+        let directory = tempfile::tempdir().unwrap();
+        let config = Config::parse("[[library]]\ntime_scale = 0\ncartridges = 1", directory.path()).unwrap();
+        let (library, mut bays) = super::super::open(&config, &config.libraries[0], &Arc::new(Board::new())).unwrap();
+        let (bay, controls) = (&mut bays[0], library.emulated.as_ref().unwrap().controls());
+        bay.fetch("TW0001L9").and_then(|()| bay.make_ready()).unwrap();
+        for compressed in [false, true] {
+            bay.record_for(&Lane::new("default", 1, compressed, false), true).unwrap();
+            controls.start_trace();
+            assert!(bay.drive.set_compression(compressed).unwrap());
+            assert!(controls.take_trace().iter().all(|sent| sent.cdb[0] != opcode::MODE_SELECT), "it was not set yet");
+        }
     }
 }

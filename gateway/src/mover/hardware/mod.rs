@@ -63,6 +63,8 @@ pub enum HardwareError {
     NotInserted(String),
     #[error("a policy asks for encryption, and there is no key; make one with `tapewell tape-key new`")]
     NoKey,
+    #[error("a policy asks for encryption, and no drive offers AES-256-GCM")]
+    NoEncryption,
     #[error("{0}")]
     Failed(String),
 }

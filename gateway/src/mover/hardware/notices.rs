@@ -28,6 +28,7 @@ pub(crate) enum Errand {
 #[derive(Default)]
 pub(in crate::mover) struct Care {
     pub(in crate::mover) generation: Option<u8>,
+    pub(in crate::mover) lacks_encryption: bool,
     pub(in crate::mover) errand: Option<(Errand, oneshot::Sender<Result<(), HardwareError>>)>,
     /// What the operator is asked to insert, and when that was last so.
     pub(in crate::mover) request: Option<(String, Time)>,
@@ -54,6 +55,12 @@ impl State {
         self.libraries
             .get(library)
             .is_some_and(|library| !library.stock.cleaners.is_subset(&library.stock.spent_cleaners))
+    }
+
+    /// Why nothing can be written encrypted, if that is so. It spares cartridges being loaded only to find out.
+    pub(in crate::mover) fn obstacle_to_encrypting(&self, has_key: bool) -> Option<HardwareError> {
+        let no_drive_can = !self.drives.is_empty() && self.drives.iter().all(|drive| drive.care.lacks_encryption);
+        if no_drive_can { Some(HardwareError::NoEncryption) } else { (!has_key).then_some(HardwareError::NoKey) }
     }
 
     /// Whether some drive in service could write the cartridge.

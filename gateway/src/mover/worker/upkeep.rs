@@ -43,6 +43,7 @@ impl Worker {
         }
         let (errand, wants_cleaning) = {
             let drive = &mut self.context.board.lock().drives[self.id];
+            drive.care.lacks_encryption = self.bay.lacks_encryption;
             (drive.care.errand.take(), drive.care.needs_cleaning && drive.out_of_service.is_none())
         };
         if let Some((errand, reply)) = errand {

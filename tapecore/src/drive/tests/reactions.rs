@@ -111,6 +111,17 @@ fn a_reset_or_a_changed_cartridge_voids_the_buffer_until_the_position_is_proved(
 }
 
 #[test]
+fn a_drive_that_calls_a_freshly_erased_tape_changed_still_formats_it() {
+    for erasures_before in [0, 1] {
+        let mut bench = Bench::half_flushed();
+        bench.inject(Fault::new(sense((6, 0x28, 0x00))).on_opcode(TEST_UNIT_READY).after(erasures_before));
+        let (formatted, sent) = bench.traced(Drive::format_two_partitions);
+        assert!(formatted.is_ok() && sent.iter().filter(|&&opcode| opcode == TEST_UNIT_READY).count() == 3);
+        assert_eq!(bench.contents().len(), 0);
+    }
+}
+
+#[test]
 fn changed_settings_are_put_back_before_the_command_goes_again() {
     let mut bench = Bench::half_flushed();
     bench.other_host().set_block_protection(false).unwrap();

@@ -29,8 +29,8 @@ fn theirs(trace: &str, phase: &str) -> Commands {
     rows.filter(|row| row[0] == phase).map(|row| hex::decode(row[2]).unwrap()).collect()
 }
 
-/// Format, mount, and unmount after one file, each as the gateway does it from opening the drive on.
-fn ours() -> [Commands; 3] {
+/// Format, mount, one file of 1,200,000 bytes, and unmount, each as the gateway does it from opening the drive on.
+fn ours() -> [Commands; 4] {
     let mut bench = Bench::new();
     bench.mount("TW0002L9").unwrap();
     let (library, controls) = (&bench.library, bench.library.controls());
@@ -63,13 +63,13 @@ fn ours() -> [Commands; 3] {
     let mut volume = Volume::mount(&mut drive, Access::Write).unwrap();
     let mount = phase();
     let mut appender = volume.appender(&mut drive).unwrap();
-    appender.write(&vec![0; 1_200_000]).unwrap();
+    appender.write(&vec![b'x'; 1_200_000]).unwrap();
     appender.end_run().unwrap();
-    phase();
+    let write = phase();
     appender.sync().unwrap();
     volume.unmount(&mut drive).unwrap();
     close(drive);
-    [format, mount, phase()]
+    [format, mount, write, phase()]
 }
 
 /// What changes the tape, and where: `1:0` is a locate, `W` a record, `F` a filemark and `!` a flush.
@@ -96,7 +96,7 @@ fn changes(commands: &Commands) -> String {
 
 #[test]
 fn our_sequences_differ_from_the_reference_only_as_documented() {
-    let [format, mount, unmount] = ours();
+    let [format, mount, write, unmount] = ours();
     assert_eq!(changes(&format), "0:0 capacity format(1) 1:0 W F W F F W F! 0:0 W F W F F W F!");
     assert_eq!(changes(&mount), "");
     assert_eq!(changes(&unmount), "F W F! 0:4 F W F!");
@@ -108,7 +108,7 @@ fn our_sequences_differ_from_the_reference_only_as_documented() {
     // The same objects in the same places; the reference flushes once, between the partitions' indexes.
     let unflushed = |commands| changes(commands).replace(" !", "").replace('!', "");
     assert_eq!(unflushed(&format), unflushed(&theirs(&trace, "format")));
-    for (phase, ours) in [("mount", &mount), ("unmount", &unmount)] {
+    for (phase, ours) in [("mount", &mount), ("write-file", &write), ("unmount", &unmount)] {
         assert_eq!(changes(ours), changes(&theirs(&trace, phase)), "{phase}");
     }
     for (index, ours) in [format, mount, unmount].iter().enumerate() {
