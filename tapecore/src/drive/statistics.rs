@@ -64,6 +64,8 @@ pub enum Advice {
     ReplaceCleaningCartridge,
     FailDrive,
     TellOperator,
+    /// It only says that a cleaning cartridge was loaded.
+    Nothing,
 }
 
 impl Alert {
@@ -71,6 +73,7 @@ impl Alert {
         match self.0 {
             4 | 7 | 13 | 14 | 15 | 19 | 59 => Advice::RetireCartridge,
             1..=3 | 5 | 6 | 18 | 51..=55 => Advice::Suspect,
+            11 => Advice::Nothing,
             20 | 21 => Advice::Clean,
             22 | 23 => Advice::ReplaceCleaningCartridge,
             30 | 31 | 56 | 58 => Advice::FailDrive,
