@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Migration throughput of 1, 2 and 3 nodes, each with one modelled drive of a shared virtual library.
-#   tests/benchmarks/cluster.sh [MB/s of a drive] [objects of 32 MiB]
+#   tests/bench/cluster.sh [MB/s of a drive] [objects of 32 MiB]
 # The objects are staged first, and what is timed is `tapewell flush`. It needs twice their size on disk.
 if [ -z "${TAPEWELL_TEST_POSTGRES:-}" ]; then exec "$(dirname "$0")/../postgres" run "$0" "$@"; fi
 postgres=$TAPEWELL_TEST_POSTGRES
