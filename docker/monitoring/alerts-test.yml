@@ -156,3 +156,51 @@ tests:
           - exp_labels: { severity: warning }
             exp_annotations:
               summary: "Over 5% of S3 requests fail or are told to slow down."
+
+  - interval: 1m
+    input_series:
+      - { series: 'tapewell_damaged_objects', values: 0x10 2x10 }
+    alert_rule_test:
+      - { alertname: TapewellObjectsDamaged, eval_time: 5m }
+      - alertname: TapewellObjectsDamaged
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations:
+              summary: "Some objects have no good copy left. `tapewell damaged` lists them."
+
+  - interval: 1m
+    input_series:
+      - { series: 'tapewell_out_of_room{reason="disk"}', values: 0x10 1x30 }
+    alert_rule_test:
+      - { alertname: TapewellOutOfRoom, eval_time: 20m }
+      - alertname: TapewellOutOfRoom
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: critical, reason: disk }
+            exp_annotations:
+              summary: "Writes are held up for lack of room: disk."
+
+  - interval: 1m
+    input_series:
+      - { series: 'tapewell_pool_full_in_seconds{pool="default"}', values: 9000000x400 900000x400 }
+    alert_rule_test:
+      - { alertname: TapewellPoolFilling, eval_time: 12h }
+      - alertname: TapewellPoolFilling
+        eval_time: 13h
+        exp_alerts:
+          - exp_labels: { severity: warning, pool: default }
+            exp_annotations:
+              summary: "The pool default will be full within 30 days. Order cartridges."
+
+  - interval: 1m
+    input_series:
+      - { series: 'tapewell_replication_lag_seconds{remote="far"}', values: 0+60x400 }
+    alert_rule_test:
+      - { alertname: TapewellReplicationLagging, eval_time: 5h }
+      - alertname: TapewellReplicationLagging
+        eval_time: 6h5m
+        exp_alerts:
+          - exp_labels: { severity: warning, remote: far }
+            exp_annotations:
+              summary: "The remote far is over six hours behind. See `tapewell replication status`."

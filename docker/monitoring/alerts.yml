@@ -82,3 +82,29 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Over 5% of S3 requests fail or are told to slow down."
+
+      - alert: TapewellObjectsDamaged
+        expr: max without (instance) (tapewell_damaged_objects) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "Some objects have no good copy left. `tapewell damaged` lists them."
+
+      - alert: TapewellOutOfRoom
+        expr: tapewell_out_of_room == 1
+        for: 15m
+        labels: { severity: critical }
+        annotations:
+          summary: "Writes are held up for lack of room: {{ $labels.reason }}."
+
+      - alert: TapewellPoolFilling
+        expr: min without (instance) (tapewell_pool_full_in_seconds) < 30 * 86400
+        for: 6h
+        labels: { severity: warning }
+        annotations:
+          summary: "The pool {{ $labels.pool }} will be full within 30 days. Order cartridges."
+
+      - alert: TapewellReplicationLagging
+        expr: max without (instance) (tapewell_replication_lag_seconds) > 6 * 3600
+        labels: { severity: warning }
+        annotations:
+          summary: "The remote {{ $labels.remote }} is over six hours behind. See `tapewell replication status`."

@@ -8,6 +8,15 @@ monitoring=$repository/docker/monitoring
 
 promtool test rules "$monitoring/alerts-test.yml"
 
+# The small cartridges and the unused remote are there for their metrics: a forecast, and a lag.
+configure "[[library]]
+time_scale = 0
+capacity = '100 GB'
+[[remote]]
+name = 'far'
+endpoint = 'http://127.0.0.1:$(free_port)'
+access_key = 'unused'
+secret_key = 'unused'"
 start_server
 prometheus_address=127.0.0.1:$(free_port)
 sed "s|tapewell:9001|$admin_address|; s|15s|1s|; s|alerts.yml|$monitoring/&|" "$monitoring/prometheus.yml" >prometheus.yml

@@ -74,6 +74,19 @@ async fn queues_expect_the_wait_for_migration_and_for_a_mount() {
 }
 
 #[tokio::test]
+async fn a_restore_from_a_cartridge_in_a_mail_slot_has_no_expected_time() {
+    let site = Site::running("").await;
+    site.create_bucket("vault").await;
+    site.put("vault", "key", &data(1, 100_000)).await;
+    site.flush_and_evict().await;
+    site.cli(&["cartridge", "eject", "TW0001L9"]).await.success();
+    site.cli(&["restore", "s3://vault", "--no-wait"]).await.success();
+    let first = async || site.cli(&["queues", "--json"]).await.json()["restores"].get(0).cloned();
+    assert_eq!(wait_for("the restore to be queued", first).await["expected_seconds"], Value::Null);
+    assert_eq!(site.metric("tapewell_cartridges").await, 7.0);
+}
+
+#[tokio::test]
 async fn the_doctor_names_a_cache_that_cannot_be_used_and_leaves_nothing_behind() {
     let site = Site::stopped("[cache]\ncapacity = '900 PiB'");
     let finding = |report: &str, check: &str| {

@@ -6,7 +6,7 @@ use prometheus::{GaugeVec, Opts, Registry};
 use serde::Serialize;
 
 use crate::model::{CartridgeState, Time};
-use crate::objects::{CartridgeReport, Severity, Status};
+use crate::objects::{CartridgeReport, Place, Severity, Status};
 
 fn label(variant: impl Serialize) -> String {
     serde_json::to_value(variant).unwrap_or_default().as_str().unwrap_or_default().to_owned()
@@ -59,7 +59,7 @@ pub fn of(status: &Status, cartridges: &[CartridgeReport]) -> prometheus::Result
             activity.with_label_values(&[&library.name, &drive.name, &label(drive.activity)]).set(1.0);
         }
     }
-    for cartridge in cartridges.iter().filter(|cartridge| cartridge.place.is_some()) {
+    for cartridge in cartridges.iter().filter(|it| !matches!(it.place, None | Some(Place::MailSlot(_)))) {
         census.with_label_values(&[&cartridge.library, &label(cartridge.state)]).inc();
     }
     Ok(registry.gather())

@@ -1,6 +1,6 @@
 use super::{Context, Failure, jobs, output};
-use crate::admin::API_PREFIX;
 use crate::admin::audit::AuditEntry;
+use crate::admin::{API_PREFIX, JobState};
 
 /// Show the latest admin actions, and who asked for them
 #[derive(clap::Args)]
@@ -29,6 +29,9 @@ fn row(entry: &AuditEntry) -> [String; 5] {
         entry.user.clone(),
         entry.address.clone().unwrap_or_default(),
         format!("{} {}", entry.action.replacen(API_PREFIX, "", 1), request.unwrap_or_default()),
-        jobs::describe(entry.outcome, entry.error.as_deref()),
+        match entry.outcome {
+            JobState::Running => "started".to_owned(),
+            ended => jobs::describe(ended, entry.error.as_deref()),
+        },
     ]
 }

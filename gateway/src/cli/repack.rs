@@ -45,6 +45,9 @@ pub struct Args {
     dry_run: bool,
 
     #[command(flatten)]
+    confirm: output::Confirm,
+
+    #[command(flatten)]
     wait: Wait,
 }
 
@@ -54,7 +57,20 @@ fn percent(text: &str) -> Result<u8, &'static str> {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<(), Failure> {
-        let Self { barcodes, below, suspect, before_generation, retire, lost, dry_run, wait } = self;
+        let Self { barcodes, below, suspect, before_generation, retire, lost, dry_run, confirm, wait } = self;
+        if !dry_run {
+            let which = if barcodes.is_empty() {
+                "the cartridges that --dry-run lists".to_owned()
+            } else {
+                barcodes.join(", ")
+            };
+            let fate = match (lost, retire) {
+                (true, _) => "will be written again from other copies, and any that has none counts as damaged",
+                (_, true) => "will be moved, and the cartridges never used again",
+                _ => "will be moved. After a grace period the cartridges are erased, with the deleted objects on them",
+            };
+            confirm.ask_if_attended(format_args!("The objects on {which} {fate}."))?;
+        }
         let request = RepackRequest { barcodes, below, suspect, before_generation, retire, lost, dry_run };
         let show = |reports: &Vec<RepackReport>| {
             if reports.is_empty() {

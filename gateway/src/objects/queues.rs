@@ -121,10 +121,7 @@ impl Store {
         for (barcode, tier, since) in survey::restore_queues(db, MOST_QUEUES).await? {
             let Some(load) = survey::restore_load(db, &barcode, tier, budget).await? else { continue };
             budget -= load.objects;
-            let library = cartridges::get(db, &barcode)
-                .await?
-                .map(|it| it.library)
-                .filter(|_| self.mover.place_of(&barcode).is_some());
+            let library = cartridges::get(db, &barcode).await?.filter(|it| it.present).map(|it| it.library);
             let expected = library.and_then(|library| forecasts.get_mut(&library)?.read(&barcode, &load));
             let tier = TIERS.get(usize::from(tier)).copied().unwrap_or_default();
             let RestoreLoad { objects, bytes, .. } = load;

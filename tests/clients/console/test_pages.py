@@ -168,3 +168,45 @@ def test_a_new_key_signs_in_only_with_admin_rights_and_until_revoked(page, chrom
         page.get_by_role("button", name="Revoke", exact=True).click()
         expect(page.get_by_role("row", name=access_key)).to_contain_text("Revoked")
         expect(other.locator("h1")).to_have_text("Sign in")
+
+
+def submit(page, opener, action, **fields):
+    page.get_by_role("button", name=opener).first.click()
+    for name, value in fields.items():
+        page.locator(f"dialog [name={name}]").fill(value)
+    page.get_by_role("dialog").get_by_role("button", name=action, exact=True).click()
+
+
+def test_a_policy_is_added_changed_and_removed(page):
+    follow(page, "Policies")
+    submit(page, "Add a policy…", "Save", bucket="absent", copies="2")
+    expect(page.get_by_role("alert")).to_contain_text('no bucket "absent"')
+    page.keyboard.press("Escape")
+    submit(page, "Add a policy…", "Save", bucket="microscopy", prefix=MARKUP, copies="2", stub_size_bytes="16")
+    expect(page.locator("tbody")).to_contain_text(MARKUP)
+    submit(page, "Edit…", "Save", copies="", migrate_after_seconds="90")
+    expect(page.locator("tbody")).to_contain_text("1 min 30 s")
+    rule = tapewell("policy", "show", f"s3://microscopy/{MARKUP}")["rule"]
+    assert rule == {"migrate_after_seconds": 90, "stub_size_bytes": 16384}
+    submit(page, "Remove…", "Remove")
+    expect(page.locator("main")).to_contain_text("There is none")
+
+
+def test_a_cartridge_is_verified_ejected_taken_in_and_repacked(page):
+    barcode = tapewell("object", "s3://footage/2029/day-1.mov")["copies"][0]["segments"][0]["barcode"]
+    page.goto(f"{URL}/#/cartridge?barcode={barcode}")
+    expect(page.locator("main")).to_contain_text("Never")
+    submit(page, "Verify…", "Verify")
+    expect(page.locator("main")).not_to_contain_text("Never")
+
+    submit(page, "Eject…", "Eject", location=MARKUP)
+    expect(page.locator("main")).to_contain_text(MARKUP)
+    follow(page, "Library")
+    submit(page, "Take in the mail slots…", "Take in")
+    expect(page.get_by_role("row", name=barcode)).to_contain_text("lib, slot")
+
+    follow(page, barcode)
+    submit(page, "Repack…", "Repack")
+    expect(page.locator("main")).to_contain_text("Emptied")
+    follow(page, "Queues")
+    expect(page.get_by_role("row", name=f"Repack {barcode}")).to_contain_text("Done")

@@ -2,10 +2,24 @@
 
 import { get, post } from "./api.js";
 import { h } from "./dom.js";
-import { capital, visible } from "./format.js";
+import { capital, count, visible } from "./format.js";
 import { announce, dialog, field, input, select } from "./parts.js";
 
 export const url = (bucket, key) => visible(`s3://${bucket}/${key}`);
+
+// Why a job failed, or what is wrong although it ran to its end.
+export function troubleOf({ error, result }) {
+  const bad = ({ barcode, bad_objects, problem }) =>
+    problem || bad_objects ? `${barcode}: ${problem ?? `${count(bad_objects, "object")} could not be read`}` : [];
+  const stalled = ({ barcode, phase }) => (phase === "stalled" ? `${barcode} still holds damaged objects` : []);
+  const troubles = [
+    error ?? result?.unmet ?? result?.waiting ?? [],
+    result?.cartridges?.map?.(bad) ?? [],
+    result?.absent?.length ? `not in a library: ${result.absent.join(", ")}` : [],
+    Array.isArray(result) ? result.map(stalled) : [],
+  ];
+  return visible(troubles.flat(2).join("; "));
+}
 
 // Returns once the job has started, and says later how it ended.
 export async function start(route, request) {
@@ -14,7 +28,8 @@ export async function start(route, request) {
   announce(`Started: ${title}`);
   const follow = async () => {
     while (job.state === "running") job = await get(`/jobs/${job.id}`, { wait_ms: 3000 });
-    announce(job.error ? `Failed: ${title}. ${capital(job.error)}` : `Done: ${title}`);
+    const trouble = troubleOf(job);
+    announce(trouble ? `${title}: ${trouble}` : `Done: ${title}`);
     dispatchEvent(new Event("refresh"));
   };
   follow().catch((error) => announce(`Lost track of: ${title}. ${capital(error.message)}`));
@@ -34,7 +49,14 @@ export const restore = (selection) =>
         ".pairs",
         {},
         field("Days to keep it on disk", input("days", { type: "number", min: 1, value: 1, required: true })),
-        field("Urgency", select("tier", ["Expedited", "Standard", "Bulk"].map((tier) => [tier, tier]), "Standard")),
+        field(
+          "Urgency",
+          select(
+            "tier",
+            ["Expedited", "Standard", "Bulk"].map((tier) => [tier, tier]),
+            "Standard",
+          ),
+        ),
       ),
     ],
     action: "Restore",

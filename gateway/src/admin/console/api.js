@@ -68,7 +68,10 @@ async function send(target, options) {
 export async function call(method, route, parameters = {}, value = undefined) {
   const path = `/api/v1${route}`;
   const given = Object.keys(parameters).filter((name) => parameters[name] != null);
-  const query = given.sort().map((name) => `${name}=${encode(parameters[name])}`).join("&");
+  const query = given
+    .sort()
+    .map((name) => `${name}=${encode(parameters[name])}`)
+    .join("&");
   const body = value === undefined ? undefined : JSON.stringify(value);
   const headers = { ...signature(method, path, query, body ?? ""), "content-type": "application/json" };
   const response = await send(query ? `${path}?${query}` : path, { method, headers, body });

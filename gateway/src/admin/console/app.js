@@ -39,7 +39,11 @@ function showSignIn(reason) {
     field("Secret key", input("secret", { required: true, type: "password", autocomplete: "current-password" })),
     problem,
     h("button.primary", {}, "Sign in"),
-    h("small", {}, "Use an admin key. Unless you set your own, the first is in root-key.json in the server's data directory."),
+    h(
+      "small",
+      {},
+      "Use an admin key. Unless you set your own, the first is in root-key.json in the server's data directory.",
+    ),
   );
   document.title = "Sign in · Tapewell";
   shownAddress = undefined;
@@ -47,15 +51,18 @@ function showSignIn(reason) {
   form.elements.access.focus();
 }
 
+const closeDialogs = () => document.querySelectorAll("dialog").forEach((dialog) => dialog.close());
+
 function leave(reason) {
   draws++;
   clearTimeout(timer);
   signOut();
-  for (const dialog of document.querySelectorAll("dialog")) dialog.close();
+  closeDialogs();
   showSignIn(reason);
 }
 
-const isDark = () => (localStorage.theme ? localStorage.theme === "dark" : matchMedia("(prefers-color-scheme: dark)").matches);
+const isDark = () =>
+  localStorage.theme ? localStorage.theme === "dark" : matchMedia("(prefers-color-scheme: dark)").matches;
 
 function switchTheme() {
   document.documentElement.dataset.theme = localStorage.theme = isDark() ? "light" : "dark";
@@ -71,7 +78,12 @@ function frame(site, section, content) {
     "footer",
     {},
     h("p", {}, site && [`${site.node} · version ${site.version}`, h("br")], accessKey()),
-    h(".actions", {}, button(isDark() ? "Light" : "Dark", switchTheme), button("Sign out", () => leave())),
+    h(
+      ".actions",
+      {},
+      button(isDark() ? "Light" : "Dark", switchTheme),
+      button("Sign out", () => leave()),
+    ),
   );
   return h(
     ".frame",
@@ -102,7 +114,8 @@ async function draw() {
 
   if (failure && !isNew && !app.querySelector(".unavailable")) {
     // Old figures must not pass for current ones.
-    if (!app.querySelector(".stale")) app.append(h("p.stale", { role: "alert" }, `This page is out of date. ${capital(failure.message)}`));
+    if (!app.querySelector(".stale"))
+      app.append(h("p.stale", { role: "alert" }, `This page is out of date. ${capital(failure.message)}`));
   } else {
     content ??= [heading("Not available"), card(null, h("p.problem.unavailable", {}, capital(failure.message)))];
     update(app, h("div", {}, frame(site, section, content)));
@@ -117,5 +130,6 @@ async function draw() {
 }
 
 if (localStorage.theme) document.documentElement.dataset.theme = localStorage.theme;
+addEventListener("hashchange", closeDialogs);
 for (const event of ["hashchange", "refresh", "visibilitychange"]) addEventListener(event, () => accessKey() && draw());
 draw();

@@ -35,8 +35,21 @@ export function chart(samples, seconds, series) {
     ".chart",
     {},
     h(".legend", {}, legend),
-    h(".scale", { "aria-hidden": "true" }, [top, top / 2, 0].map((value) => h("span", {}, value ? rate(value) : "0"))),
-    svg("svg", { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, preserveAspectRatio: "none", role: "img", "aria-label": summary }, grid, curves),
-    h(".times", { "aria-hidden": "true" }, [seconds, seconds / 2, 0].map((ago) => h("span", {}, ago ? `${duration(ago)} ago` : "now"))),
+    h(
+      ".scale",
+      { "aria-hidden": "true" },
+      [top, top / 2, 0].map((value) => h("span", {}, value ? rate(value) : "0")),
+    ),
+    svg(
+      "svg",
+      { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, preserveAspectRatio: "none", role: "img", "aria-label": summary },
+      grid,
+      curves,
+    ),
+    h(
+      ".times",
+      { "aria-hidden": "true" },
+      [seconds, seconds / 2, 0].map((ago) => h("span", {}, ago ? `${duration(ago)} ago` : "now")),
+    ),
   );
 }

@@ -15,7 +15,12 @@ export const count = (number, noun) => `${number.toLocaleString("en")} ${noun}${
 
 export function duration(seconds) {
   const whole = Math.max(0, Math.round(seconds));
-  const parts = [[whole / 86_400, "d"], [(whole / 3600) % 24, "h"], [(whole / 60) % 60, "min"], [whole % 60, "s"]];
+  const parts = [
+    [whole / 86_400, "d"],
+    [(whole / 3600) % 24, "h"],
+    [(whole / 60) % 60, "min"],
+    [whole % 60, "s"],
+  ];
   const first = parts.findIndex(([amount]) => amount >= 1);
   const shown = parts.slice(first, first + 2).filter(([amount]) => amount >= 1);
   return shown.map(([amount, unit]) => `${Math.floor(amount)} ${unit}`).join(" ") || "0 s";
@@ -25,6 +30,11 @@ export function duration(seconds) {
 export const roughly = (seconds) => duration(seconds < 90 ? Math.ceil(seconds / 5) * 5 : Math.round(seconds / 60) * 60);
 
 export const age = (time) => duration((now() - Date.parse(time)) / 1000);
+
+export function until(time) {
+  const days = (Date.parse(time) - now()) / 86_400_000;
+  return days > 730 ? "over two years" : days < 1 ? "under a day" : `about ${count(Math.round(days), "day")}`;
+}
 
 export const date = (time) => new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });
 

@@ -30,10 +30,13 @@ const FILES: &[(&str, &str)] = files![
     "pages/library.js",
     "pages/object.js",
     "pages/overview.js",
+    "pages/peers.js",
+    "pages/policies.js",
     "pages/queues.js",
     "parts.css",
     "parts.js",
     "sha256.js",
+    "upkeep.js",
 ];
 
 pub fn routes() -> Router<Arc<Shared>> {

@@ -26,7 +26,9 @@ export function sha256(data) {
         schedule[i] = view.getUint32(block + 4 * i);
       } else {
         const [early, late] = [schedule[i - 15], schedule[i - 2]];
-        const mixed = (rotate(early, 7) ^ rotate(early, 18) ^ (early >>> 3)) + (rotate(late, 17) ^ rotate(late, 19) ^ (late >>> 10));
+        const mixed =
+          (rotate(early, 7) ^ rotate(early, 18) ^ (early >>> 3)) +
+          (rotate(late, 17) ^ rotate(late, 19) ^ (late >>> 10));
         schedule[i] = schedule[i - 16] + schedule[i - 7] + mixed;
       }
       const first = h + (rotate(e, 6) ^ rotate(e, 11) ^ rotate(e, 25)) + ((e & f) ^ (~e & g)) + ROUND[i] + schedule[i];

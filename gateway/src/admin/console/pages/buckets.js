@@ -2,7 +2,21 @@ import { evict, restore } from "../actions.js";
 import { get } from "../api.js";
 import { h } from "../dom.js";
 import { date, size, visible } from "../format.js";
-import { PAGE_SIZE, address, badge, barcodeLink, button, card, heading, input, link, muted, pager, table } from "../parts.js";
+import {
+  PAGE_SIZE,
+  address,
+  badge,
+  barcodeLink,
+  button,
+  card,
+  heading,
+  input,
+  link,
+  muted,
+  pager,
+  table,
+} from "../parts.js";
+import { verify } from "../upkeep.js";
 
 export const buckets = (parameters) => (parameters.bucket ? folder(parameters) : everyBucket(parameters));
 
@@ -14,8 +28,15 @@ async function everyBucket({ after }) {
     ["Created", ({ created }) => date(created), "number"],
   ];
   return [
-    heading("Buckets", button("Evict everything…", () => evict())),
-    card(null, table(page.buckets, columns, "There is no bucket yet. Make one with any S3 client: aws s3 mb s3://vault"), pager("buckets", {}, after, page.next)),
+    heading(
+      "Buckets",
+      button("Evict everything…", () => evict()),
+    ),
+    card(
+      null,
+      table(page.buckets, columns, "There is no bucket yet. Make one with any S3 client: aws s3 mb s3://vault"),
+      pager("buckets", {}, after, page.next),
+    ),
   ];
 }
 
@@ -24,9 +45,19 @@ const parentOf = (key) => key.slice(0, key.lastIndexOf("/") + 1);
 // Links to the bucket and to each folder above `key`.
 export function trail(bucket, key) {
   const folders = parentOf(key).match(/[^/]*\//g) ?? [];
-  const steps = folders.map((name, index) => link("buckets", { bucket, prefix: folders.slice(0, index + 1).join("") }, visible(name.slice(0, -1)) || "(no name)"));
+  const steps = folders.map((name, index) =>
+    link(
+      "buckets",
+      { bucket, prefix: folders.slice(0, index + 1).join("") },
+      visible(name.slice(0, -1)) || "(no name)",
+    ),
+  );
   const all = [link("buckets", {}, "Buckets"), link("buckets", { bucket }, bucket), ...steps];
-  return h("nav.key.muted", { "aria-label": "Path" }, all.map((step, index) => [index > 0 && " / ", step]));
+  return h(
+    "nav.key.muted",
+    { "aria-label": "Path" },
+    all.map((step, index) => [index > 0 && " / ", step]),
+  );
 }
 
 export function cacheState({ size: whole, cached_bytes, restoring, restored_until }) {
@@ -40,9 +71,16 @@ async function folder({ bucket, prefix = "", after }) {
   const page = await get("/objects", { bucket, prefix, after, limit: PAGE_SIZE });
   const name = (key) => h("span.key", {}, visible(key.slice(parentOf(prefix).length)) || "(this folder's own object)");
   const ofObject = (cell) => (item) => item.key != null && cell(item);
-  const copies = ({ on_tape, barcodes }) => h(".actions.start", {}, barcodes.map(barcodeLink), !on_tape && badge("warning", "Not yet"));
+  const copies = ({ on_tape, barcodes }) =>
+    h(".actions.start", {}, barcodes.map(barcodeLink), !on_tape && badge("warning", "Not yet"));
   const columns = [
-    ["Name", ({ key, folder }) => (folder ? link("buckets", { bucket, prefix: folder }, h("b", {}, name(folder))) : link("object", { bucket, key }, name(key)))],
+    [
+      "Name",
+      ({ key, folder }) =>
+        folder
+          ? link("buckets", { bucket, prefix: folder }, h("b", {}, name(folder)))
+          : link("object", { bucket, key }, name(key)),
+    ],
     ["Size", ofObject((item) => size(item.size)), "number"],
     ["Class", ofObject((item) => muted(item.class))],
     ["On tape", ofObject(copies)],
@@ -53,10 +91,20 @@ async function folder({ bucket, prefix = "", after }) {
     event.preventDefault();
     location.hash = address("buckets", { bucket, prefix: parentOf(prefix) + event.target.elements.start.value });
   };
-  const start = input("start", { type: "search", value: prefix.slice(parentOf(prefix).length), placeholder: "Names that start with…", "aria-label": "Names that start with" });
+  const start = input("start", {
+    type: "search",
+    value: prefix.slice(parentOf(prefix).length),
+    placeholder: "Names that start with…",
+    "aria-label": "Names that start with",
+  });
   const items = [...page.folders.map((folder) => ({ folder })), ...page.objects];
   return [
-    heading(bucket, button("Evict…", () => evict(bucket, prefix)), button("Restore…", () => restore({ bucket, prefix }), "primary")),
+    heading(
+      bucket,
+      button("Verify…", () => verify({ bucket, prefix })),
+      button("Evict…", () => evict(bucket, prefix)),
+      button("Restore…", () => restore({ bucket, prefix }), "primary"),
+    ),
     card(
       null,
       h("header", {}, trail(bucket, prefix), h("form", { role: "search", onsubmit }, start)),

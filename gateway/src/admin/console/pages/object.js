@@ -9,19 +9,32 @@ import { stateBadge } from "./library.js";
 const needsRestore = (object) => ["GLACIER", "DEEP_ARCHIVE"].includes(object.class);
 
 function reading(it) {
+  if (it.damaged) return "Some of it cannot be read from any copy.";
+  if (it.pinned && it.cached_bytes === it.size && !needsRestore(it)) return "A policy keeps it there.";
   if (it.restored_until) return `It can be read until ${date(it.restored_until)}.`;
-  if (needsRestore(it)) return it.restoring ? "It can be read once the restore is done." : "It must be restored before it can be read.";
+  if (needsRestore(it))
+    return it.restoring ? "It can be read once the restore is done." : "It must be restored before it can be read.";
   return it.cached_bytes === it.size ? "It can be read at once." : "A download waits for the tape.";
 }
 
 export async function object({ bucket = "", key = "", version_id }) {
   const it = await get("/object", { bucket, key, version_id });
   const complete = it.copies.filter((copy) => copy.complete).length;
-  const segments = it.copies.flatMap(({ copy, segments }) => segments.map((segment) => ({ copy, ...segment })));
+  const segments = it.copies.flatMap(({ copy, damaged, segments }) =>
+    segments.map((segment) => ({ copy, damaged, ...segment })),
+  );
   const columns = [
     ["Cartridge", (segment) => barcodeLink(segment.barcode)],
     ["Copy", (segment) => segment.copy],
-    ["State", (segment) => [stateBadge(segment.cartridge_state), " ", !segment.present && badge("warning", "Not in a library")]],
+    [
+      "State",
+      (segment) => [
+        stateBadge(segment.cartridge_state),
+        " ",
+        !segment.present && badge("warning", "Not in a library"),
+        segment.damaged && badge("critical", "Damaged"),
+      ],
+    ],
     ["Size", (segment) => size(segment.length), "number"],
     ["File on the volume", (segment) => h("code", {}, visible(segment.path))],
     ["Written", (segment) => date(segment.written_at), "number"],
@@ -30,12 +43,15 @@ export async function object({ bucket = "", key = "", version_id }) {
     ? [badge("good", "Yes"), " ", muted(complete === 1 ? "1 copy" : `${complete} copies`)]
     : [badge("warning", "Not yet"), " ", muted(`${complete} of ${it.copies.length} written`)];
   return [
-    heading(visible(key.match(/[^/]*\/*$/)[0]), button("Restore…", () => restore({ bucket, prefix: key, exact: true, version_id }), "primary")),
+    heading(
+      visible(key.match(/[^/]*\/*$/)[0]),
+      button("Restore…", () => restore({ bucket, prefix: key, exact: true, version_id }), "primary"),
+    ),
     card(
       null,
       trail(bucket, key),
       facts(
-        ["On tape", safety],
+        ["On tape", it.damaged ? badge("critical", "Damaged") : safety],
         ["On disk", [cacheState(it), " ", muted(reading(it))]],
         ["Size", [size(it.size), " ", muted(`(${count(it.size, "byte")})`)]],
         ["Class", it.class],
