@@ -70,9 +70,9 @@ mod tests {
     #[test]
     fn a_configured_serial_that_is_not_attached_is_a_problem() {
         let config =
-            Config::parse("[[library]]\nkind = 'scsi'\nchanger = 'C1'\ndrives = ['D1']", Path::new("/")).unwrap();
+            Config::parse("[[library]]\nkind = 'scsi'\nchanger = 'C01'\ndrives = ['D01']", Path::new("/")).unwrap();
         let [drive, changer] = check_serials(&config, &[]).try_into().unwrap();
-        assert!(drive.detail.contains("D1") && changer.detail.contains("C1"));
+        assert!(drive.detail.contains("D01") && changer.detail.contains("C01"));
     }
 
     #[test]
