@@ -105,6 +105,8 @@ async fn a_policy_that_cannot_be_met_is_reported_and_not_weakened() {
     assert!(said.contains("cannot be met") && said.contains("tapewell cartridge assign offsite"), "{said}");
     assert!(site.attention().await.contains("cannot be met"));
     assert_eq!(site.metric("tapewell_unmet_policies").await, 1.0);
+    assert!(site.ok("status").await.contains("some copies are still to be made"));
+    assert_eq!(site.json("ls s3://vault/").await[0]["on_tape"], false);
 
     site.put("vault", "new", b"new").await;
     assert!(site.refused("flush").await.contains("pool offsite"));

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use super::recopies::LACKING;
 use super::row::{args, id_list, row};
 use super::{CatalogError, Db};
 use crate::model::{Id, Time};
@@ -20,7 +21,8 @@ pub(crate) async fn presence(db: &Db, blobs: &[Id]) -> Result<HashMap<Id, Presen
     }
     let ids = id_list(blobs);
     let sql = format!(
-        "SELECT id, archived, (SELECT CAST(COALESCE(SUM(length), 0) AS BIGINT) FROM cache_extents WHERE blob_id = blobs.id)
+        "SELECT id, archived AND NOT EXISTS (SELECT 1 FROM recopies WHERE blob_id = blobs.id AND {LACKING}),
+                (SELECT CAST(COALESCE(SUM(length), 0) AS BIGINT) FROM cache_extents WHERE blob_id = blobs.id)
          FROM blobs WHERE id IN ({ids})"
     );
     let rows: Vec<(Id, bool, u64)> = db.all(&sql, args![]).await?;

@@ -19,6 +19,9 @@ impl Args {
 
 fn show(status: &Status) {
     match status.upkeep.damaged_objects {
+        0 if status.unarchived.objects == 0 && status.upkeep.copies_to_write > 0 => {
+            output::line("Every object has been written to tape, but some copies are still to be made from there.");
+        }
         0 => output::line(verdict(&status.unarchived)),
         damaged => output::line(format_args!("Damaged: {}.", count(damaged, "object"))),
     }

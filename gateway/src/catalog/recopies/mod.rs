@@ -169,10 +169,11 @@ pub(crate) async fn of_blobs(db: &Db, blobs: &[Id]) -> Result<Vec<Recopy>, Catal
     db.all(&format!("SELECT {COLUMNS} FROM recopies WHERE blob_id IN ({})", id_list(blobs)), args![]).await
 }
 
-/// The copy numbers of a blob that are being written as further ones or as repairs, and so cannot be relied on.
+/// The recopies that stand for a copy which cannot be relied on: further ones and repairs, but no repacks or fetches.
+pub(super) const LACKING: &str = "copy <> 0 AND reason <> 1";
+
 pub(crate) async fn lacking_copies(db: &Db, blob: Id) -> Result<Vec<u8>, CatalogError> {
-    let sql = "SELECT copy FROM recopies WHERE blob_id = $1 AND copy <> $2 AND reason <> $3";
-    db.all(sql, args![blob, FETCH_ONLY, Reason::Repack as u8]).await
+    db.all(&format!("SELECT copy FROM recopies WHERE blob_id = $1 AND {LACKING}"), args![blob]).await
 }
 
 /// The group after `after`, or the first. Each is found with one index seek.

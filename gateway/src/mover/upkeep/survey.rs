@@ -117,14 +117,10 @@ impl Survey {
         source.live_bytes == 0 || self.writable().any(|it| it.barcode != source.barcode && takes_it(it))
     }
 
-    /// What the cartridges of each pool hold, wherever they are.
+    /// What the cartridges of each pool hold, wherever they are. Those that a repack has emptied count as free.
     pub(crate) fn used_by_pool(&self) -> BTreeMap<String, u64> {
         let mut used = BTreeMap::new();
-        for cartridge in self
-            .cartridges
-            .iter()
-            .filter(|cartridge| cartridge.pool.is_some() && cartridge.state != CartridgeState::Retired)
-        {
+        for cartridge in self.cartridges.iter().filter(|cartridge| cartridge.holds_our_data()) {
             *used.entry(cartridge.pool_name().to_owned()).or_default() += cartridge.used_bytes;
         }
         used
