@@ -11,3 +11,7 @@ mod mover;
 pub mod objects;
 mod s3;
 mod seams;
+
+#[cfg(feature = "bench")]
+#[doc(hidden)]
+pub use mover::modelling;

@@ -1,5 +1,8 @@
 //! The ways to reach the S3 port: TLS, a bucket's own host name, and the older signature.
 
+use aws_sdk_s3::config::interceptors::BeforeDeserializationInterceptorContextRef;
+use aws_sdk_s3::config::{ConfigBag, Intercept, RuntimeComponents};
+use aws_sdk_s3::error::BoxError;
 use aws_smithy_http_client::tls::rustls_provider::CryptoMode;
 use aws_smithy_http_client::tls::{Provider, TlsContext, TrustStore};
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -105,4 +108,39 @@ async fn an_upload_that_stalls_is_timed_out_and_stores_nothing() {
         site.raw("PUT", "/vault/key").payload_hash("UNSIGNED-PAYLOAD").header("content-length", "9").body("half");
     assert_eq!(stalled.send().await.error(), (400, "RequestTimeout"));
     assert_eq!(site.raw("GET", "/vault/key").status().await, 404);
+}
+
+#[tokio::test]
+async fn headers_are_held_over_tls_too() {
+    let object = data(1, 300_000);
+    let mut site = crate::waiting::cold_site(&object, "").await;
+    let (key, client) = issue_certificate(&site);
+    std::fs::write(site.path().join("key.pem"), key).unwrap();
+    site.configure(&format!("{TLS}\n[[library]]\nmount_time = '6s'"));
+    site.restart().await;
+
+    let padding = std::sync::Arc::new(std::sync::OnceLock::new());
+    let get = client.get_object().bucket("vault").key("cold").range("bytes=100000-").customize();
+    let held = get.interceptor(NotePadding(padding.clone())).send().await.unwrap();
+    assert!(held.body.collect().await.unwrap().to_vec() == object[100_000..]);
+    assert!(padding.get().is_some_and(|padding| padding.starts_with("..")), "{padding:?}");
+}
+
+#[derive(Debug)]
+struct NotePadding(std::sync::Arc<std::sync::OnceLock<String>>);
+
+impl Intercept for NotePadding {
+    fn name(&self) -> &'static str {
+        "NotePadding"
+    }
+
+    fn read_after_transmit(
+        &self,
+        context: &BeforeDeserializationInterceptorContextRef<'_>,
+        _: &RuntimeComponents,
+        _: &mut ConfigBag,
+    ) -> Result<(), BoxError> {
+        self.0.get_or_init(|| context.response().headers().get("x-tapewell-wait").unwrap_or_default().to_owned());
+        Ok(())
+    }
 }

@@ -95,3 +95,17 @@ async fn reads_go_on_through_memory_when_the_cache_has_no_room_at_all() {
     assert_eq!(site.whereabouts("vault", "cold").await["cached_bytes"], 0);
     assert!(site.tape_bytes_read().await < 50 * MIB);
 }
+
+#[tokio::test]
+async fn more_stalled_readers_than_there_are_chunks_to_lend_all_get_their_bytes() {
+    let object = data(1, 12 * MIB + 5);
+    let site = cold_site(&object, "").await;
+    let starts: Vec<usize> = (0..32).map(|number| number * 7001).collect();
+    let stalled =
+        join_all(starts.iter().map(async |start| site.raw_range("/vault/cold", *start, object.len()).open().await))
+            .await;
+    assert!(site.get("vault", "cold").await == object);
+    for (start, connection) in starts.into_iter().zip(stalled).rev() {
+        assert!(Reply::read(connection).await.body == object[start..]);
+    }
+}

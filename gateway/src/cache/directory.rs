@@ -115,14 +115,20 @@ impl Directory {
 
     /// Reads a chunk that lies in `extent`, and checks it.
     pub(crate) fn read(&self, extent: &Extent, chunk: Chunk) -> Result<Bytes, CacheError> {
+        let mut data = vec![0; chunk.length as usize];
+        self.read_into(extent, chunk, &mut data)?;
+        Ok(data.into())
+    }
+
+    /// The same, into a buffer of the chunk's length.
+    pub(super) fn read_into(&self, extent: &Extent, chunk: Chunk, data: &mut [u8]) -> Result<(), CacheError> {
         let path = self.path(extent.file);
         if chunk.offset < extent.range.start || chunk.end() > extent.range.end {
             return Err(CacheError::Damaged(path));
         }
-        let mut data = vec![0; chunk.length as usize];
         let offset = extent.file_offset + (chunk.offset - extent.range.start);
-        File::open(&path).and_then(|file| file.read_exact_at(&mut data, offset)).map_err(CacheError::io(&path))?;
-        if chunk.matches(&data) { Ok(data.into()) } else { Err(CacheError::Damaged(path)) }
+        File::open(&path).and_then(|file| file.read_exact_at(data, offset)).map_err(CacheError::io(&path))?;
+        if chunk.matches(data) { Ok(()) } else { Err(CacheError::Damaged(path)) }
     }
 }
 

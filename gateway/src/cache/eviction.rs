@@ -1,6 +1,9 @@
 //! Dropping cached data that tape has. The catalogue forgets it first, and the files go afterwards.
 
 use std::collections::HashSet;
+use std::sync::LazyLock;
+
+use prometheus::Histogram;
 
 use super::space::Purpose;
 use super::{Cache, CacheError, blocking};
@@ -11,6 +14,12 @@ use crate::catalog::{CatalogError, stubs};
 use crate::model::Id;
 
 const FILES_PER_ROUND: usize = 64;
+
+static EVICTION_SECONDS: LazyLock<Histogram> = LazyLock::new(|| {
+    let help = "How long it took to evict each cache file, or each page of an `evict` command.";
+    prometheus::register_histogram!("tapewell_cache_eviction_seconds", help, vec![0.01, 0.1, 1.0, 10.0])
+        .expect("it is registered once")
+});
 
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Evicted {
@@ -69,6 +78,7 @@ impl Cache {
     }
 
     async fn evict(&self, victims: Victims) -> Result<Evicted, CacheError> {
+        let _timer = EVICTION_SECONDS.start_timer();
         let doomed = cache_extents::evictable(self.0.catalog.read(), &victims).await?;
         let stubs = self.cut_stubs(&doomed).await?;
         let removed = self.0.catalog.write(move |tx| async move { cache_extents::evict(&tx, &victims).await }).await?;

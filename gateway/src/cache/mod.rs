@@ -11,6 +11,7 @@ mod inflow;
 mod janitor;
 mod log;
 mod open_file;
+mod serving;
 mod sharing;
 mod space;
 mod staging;
@@ -29,6 +30,8 @@ pub(crate) use directory::Directory;
 pub use error::CacheError;
 pub(crate) use inflow::{Inflow, Source as InflowSource};
 use log::Log;
+use serving::Loans;
+pub(crate) use serving::Slices;
 pub(crate) use sharing::Footprint;
 use space::Purpose;
 pub(crate) use space::Shares;
@@ -58,6 +61,7 @@ struct Inner {
     evicting: tokio::sync::Mutex<()>,
     pins: Mutex<HashMap<Id, usize>>,
     used: Mutex<HashSet<Id>>,
+    loans: Loans,
     pressure: Notify,
     migration_blocked: AtomicBool,
     refusal: Mutex<Option<(tokio::time::Instant, CacheError)>>,
@@ -85,6 +89,7 @@ impl Cache {
             evicting: tokio::sync::Mutex::new(()),
             pins: Mutex::default(),
             used: Mutex::default(),
+            loans: Loans::default(),
             pressure: Notify::new(),
             migration_blocked: AtomicBool::new(false),
             refusal: Mutex::default(),

@@ -44,7 +44,7 @@ impl Cache {
             sum: Some(sum),
         };
         self.note_use(extent.file);
-        match self.read(extent, chunk).await {
+        match self.read_short(&extent, chunk).await {
             Ok(data) => Ok(Some(data.slice((offset - chunk.offset) as usize..))),
             Err(error) => {
                 if error.is_loss() {

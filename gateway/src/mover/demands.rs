@@ -1,13 +1,13 @@
 //! Turning the queues into demands for the scheduler. The cost follows the number of cartridges asked for, never the
 //! length of a queue.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::Context;
 use super::peers::is_worth_another_node;
 use super::report::Place;
-use super::scheduler::{Cartridge, Demand, Doing, Urgency, Work};
+use super::scheduler::{Cartridge, Demand, Doing, Urgency, Waits, Wish, Work};
 use super::upkeep::no_blank_for;
 use crate::catalog::tape_queue::{self, Lane};
 use crate::catalog::{CatalogError, awaited, cartridges, changes, mounted_volumes, restores};
@@ -17,52 +17,25 @@ use crate::model::{CartridgeState, Id, Tier, Time};
 const CARTRIDGES_PER_TIER: usize = 128;
 /// This many due objects, or bytes, are worth a mount without waiting for more.
 const WORTHWHILE_OBJECTS: usize = 2500;
-const WORTHWHILE_BYTES: u64 = 16 << 30;
+pub(super) const WORTHWHILE_BYTES: u64 = 16 << 30;
 const LONGEST_GATHERING: Duration = Duration::from_secs(15 * 60);
 const WRITABLE_CONSIDERED: usize = 256;
 const BLANKS_CONSIDERED: usize = 64;
-/// Being served uses up waiting time this many times as fast as waiting earns it.
-const COST_OF_SERVICE: i64 = 4;
-
-#[derive(Default)]
-pub(super) struct Demands {
-    /// Since when each has been waiting, less the service that it has had. A backlog thus earns its rank by being
-    /// passed over, not by being old.
-    since: HashMap<(Work, Urgency), Time>,
-    last_gathered: Time,
-}
 
 pub(super) struct Gathered {
     pub(super) demands: Vec<Demand>,
     pub(super) migration_blocked: Option<String>,
 }
 
-type Wish = (Work, Urgency, Vec<Cartridge>);
-
-impl Demands {
-    pub(super) async fn gather(&mut self, context: &Context, now: Time) -> Result<Gathered, CatalogError> {
-        let mut wishes = gets(context);
-        wishes.extend(restores(context).await?);
-        wishes.extend(inspections(context));
-        let (migrations, migration_blocked) = migrations(context, now).await?;
-        wishes.extend(migrations);
-        wishes.extend(recoveries(context).await?);
-        wishes.extend(upkeep(context));
-
-        let running = running(context);
-        let elapsed = now.0 - std::mem::replace(&mut self.last_gathered, now).0;
-        let mut since = HashMap::new();
-        let demands = wishes.into_iter().map(|(work, urgency, cartridges)| {
-            let key = (work.clone(), urgency);
-            let service = if running.contains(&work) { elapsed.max(0).saturating_mul(COST_OF_SERVICE) } else { 0 };
-            let waiting = self.since.get(&key).map_or(now, |earlier| Time(earlier.0.saturating_add(service)).min(now));
-            since.insert(key, waiting);
-            Demand { work, urgency, since: waiting, cartridges }
-        });
-        let demands = demands.collect();
-        self.since = since;
-        Ok(Gathered { demands, migration_blocked })
-    }
+pub(super) async fn gather(context: &Context, waits: &mut Waits, now: Time) -> Result<Gathered, CatalogError> {
+    let mut wishes = gets(context);
+    wishes.extend(restores(context).await?);
+    wishes.extend(inspections(context));
+    let (migrations, migration_blocked) = migrations(context, now).await?;
+    wishes.extend(migrations);
+    wishes.extend(recoveries(context).await?);
+    wishes.extend(upkeep(context));
+    Ok(Gathered { demands: waits.age(wishes, &running(context), now), migration_blocked })
 }
 
 fn running(context: &Context) -> Vec<Work> {

@@ -3,9 +3,9 @@
 use std::sync::mpsc::SyncSender;
 use std::time::Duration;
 
-use super::demands::Demands;
-use super::scheduler::{self, Doing, Order};
-use super::{Context, admission};
+use super::metrics::METRICS;
+use super::scheduler::{self, Doing, Order, Waits};
+use super::{Context, admission, demands};
 use crate::catalog::{CatalogError, tape_queue};
 use crate::model::Time;
 
@@ -17,7 +17,7 @@ const RETRY_UNREADABLE: Duration = Duration::from_secs(600);
 
 /// Runs until the mover stops. Dropping `drives` then tells their threads to finish.
 pub(super) async fn dispatch(context: Context, drives: Vec<SyncSender<Doing>>) {
-    let mut demands = Demands::default();
+    let mut waits = Waits::default();
     let mut retry_at = Time::default();
     let rounds = async {
         loop {
@@ -25,7 +25,7 @@ pub(super) async fn dispatch(context: Context, drives: Vec<SyncSender<Doing>>) {
                 retry_at = Time::now() + RETRY_UNREADABLE;
                 context.catalog.write(|tx| async move { tape_queue::retry_unreadable(&tx).await }).await.ok();
             }
-            if let Err(error) = plan(&context, &mut demands, &drives).await {
+            if let Err(error) = plan(&context, &mut waits, &drives).await {
                 tracing::warn!(%error, "the drives' work could not be planned");
             }
             context.board.announce_plan();
@@ -40,12 +40,13 @@ pub(super) async fn dispatch(context: Context, drives: Vec<SyncSender<Doing>>) {
     context.board.stopping().run_until_cancelled(rounds).await;
 }
 
-async fn plan(context: &Context, demands: &mut Demands, drives: &[SyncSender<Doing>]) -> Result<(), CatalogError> {
+async fn plan(context: &Context, waits: &mut Waits, drives: &[SyncSender<Doing>]) -> Result<(), CatalogError> {
     admission::admit_restores(context).await?;
+    let _timer = METRICS.planning.start_timer();
     // Taken before the queues are read, so that a drive which finishes meanwhile is not given the same work again.
     let views = context.board.lock().views();
     let now = Time::now();
-    let gathered = demands.gather(context, now).await?;
+    let gathered = demands::gather(context, waits, now).await?;
 
     let mut board = context.board.lock();
     if board.migration_blocked != gathered.migration_blocked

@@ -42,6 +42,7 @@ pub(super) struct Metrics {
     pub(super) damage_found: IntCounter,
     pub(super) verified_bytes: IntCounter,
     pub(super) recall_wait: Histogram,
+    pub(super) planning: Histogram,
 }
 
 #[derive(Clone)]
@@ -59,6 +60,7 @@ impl Metrics {
         let counter = |name, help| registered(IntCounter::new(name, help));
         let wait =
             HistogramOpts::new("tapewell_recall_wait_seconds", "How long GETs waited for their first byte from tape.");
+        let planning = HistogramOpts::new("tapewell_scheduler_plan_seconds", "How long each scheduling decision took.");
         let seconds = vec![1.0, 5.0, 15.0, 30.0, 60.0, 120.0, 300.0, 600.0, 1800.0, 3600.0];
         Self {
             mounts: by_drive("tapewell_drive_mounts_total", "Cartridges loaded."),
@@ -80,6 +82,7 @@ impl Metrics {
             ),
             verified_bytes: counter("tapewell_verified_bytes_total", "Bytes read from tape only to check them."),
             recall_wait: registered(Histogram::with_opts(wait.buckets(seconds))),
+            planning: registered(Histogram::with_opts(planning.buckets(vec![0.001, 0.01, 0.1, 1.0]))),
         }
     }
 

@@ -10,6 +10,8 @@ mod hardware;
 mod inspection;
 mod inventory;
 mod metrics;
+#[cfg(feature = "bench")]
+pub mod modelling;
 mod operator;
 mod peers;
 mod read;

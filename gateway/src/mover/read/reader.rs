@@ -10,7 +10,7 @@ use futures_util::Stream;
 use tapecore::ring::{self, Read};
 
 use super::{ReadError, Recalls, Session};
-use crate::cache::Pin;
+use crate::cache::{Pin, Slices};
 use crate::catalog::cache_extents::{self, Extent};
 use crate::model::{Id, Piece};
 use crate::mover::metrics::METRICS;
@@ -23,6 +23,7 @@ pub(crate) struct BlobReader {
     stub: Bytes,
     /// Where the last chunk lay, and so probably the next.
     cached: Option<(Piece, Extent)>,
+    slices: Slices,
     recall: Option<Recall>,
     _pin: Pin,
 }
@@ -47,6 +48,7 @@ impl Recalls {
             range: range.clone(),
             stub: Bytes::new(),
             cached: None,
+            slices: Slices::default(),
             recall: None,
             _pin,
         };
@@ -136,7 +138,7 @@ impl BlobReader {
 
     fn read_ring(&mut self) -> Option<Bytes> {
         match self.recall.as_mut()?.ring.read(self.range.start) {
-            Read::Data(data) => return Some(data),
+            Read::Data(data) => return Some(self.recalls.cache().lend(data)),
             Read::Expelled => METRICS.ring_expulsions.inc(),
             Read::Absent => {}
         }
@@ -153,10 +155,10 @@ impl BlobReader {
             let Some((piece, extent)) = &self.cached else { return Ok(None) };
             let chunk = piece.chunks(position..position + 1).next().ok_or(ReadError::Gone)?;
             let extent = extent.clone();
-            let error = match self.recalls.cache().read(extent.clone(), chunk).await {
+            let error = match self.recalls.cache().serve(&extent, chunk, position, &mut self.slices).await {
                 Ok(data) => {
                     self.recalls.cache().note_use(extent.file);
-                    return Ok(Some(data.slice((position - chunk.offset) as usize..)));
+                    return Ok(Some(data));
                 }
                 Err(error) if error.is_loss() => error,
                 Err(error) => return Err(error.into()),

@@ -6,9 +6,13 @@
 //! finished before it is swapped, but it holds up nothing more urgent. A running job keeps the rank that it started
 //! with, bonus included, and is asked to yield when a demand that has no drive outranks it.
 
+mod waits;
+
 use std::time::Duration;
 
 use super::hardware::suits;
+pub(super) use waits::{Waits, Wish};
+
 use crate::catalog::tape_queue::Lane;
 use crate::model::{Tier, Time};
 

@@ -119,3 +119,14 @@ fn an_idle_cartridge_stays_loaded_for_a_while() {
     assert!(orders(&[], &[idle_for(4)]).is_empty());
     assert_eq!(orders(&[], &[idle_for(5)]), ["0 unloads"]);
 }
+
+#[test]
+fn service_uses_up_a_wait() {
+    let Demand { work, urgency, cartridges, .. } = demand("M", Urgency::Migration, 0);
+    let mut waits = Waits::default();
+    let mut since =
+        |running: &[Work], now| waits.age(vec![(work.clone(), urgency, cartridges.clone())], running, now)[0].since;
+    assert_eq!(since(&[], minutes_ago(60)), minutes_ago(60));
+    assert_eq!(since(&[], minutes_ago(10)), minutes_ago(60));
+    assert_eq!(since(std::slice::from_ref(&work), NOW), minutes_ago(20));
+}

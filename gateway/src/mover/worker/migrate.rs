@@ -23,12 +23,19 @@ const LONGEST_BATCH: Duration = Duration::from_secs(600);
 const PEERS_NAMED: usize = 64;
 const SETTLE_RETRY: Duration = Duration::from_secs(1);
 
+/// Half the cache caps it, so that one half fills while the other is written.
+pub(in crate::mover) fn batch_bytes(cartridge_bytes: u64, cache_bytes: u64, index_bytes: u64) -> u64 {
+    let least = LEAST_BATCH_BYTES.max(index_bytes * DATA_PER_INDEX_BYTE);
+    (cartridge_bytes / BATCHES_PER_CARTRIDGE).min(cache_bytes / 2).max(least)
+}
+
 impl Worker {
     pub(super) fn migrate(&mut self, barcode: &str, lane: &Lane) -> Result<(), JobError> {
         let Some(mut volume) = self.mount_to_write(barcode, lane)? else { return Ok(()) };
         let ahead = self.write_ahead(&mut volume, barcode, lane)?;
         let stamp = self.stamp(barcode, lane)?;
-        let most_bytes = self.batch_bytes(&volume)?;
+        let cartridge_bytes = self.usage(&volume)?.capacity_bytes;
+        let most_bytes = batch_bytes(cartridge_bytes, self.context.cache.shares().capacity, volume.index().xml_bytes());
 
         let mut claim = Claim::new(lane);
         let filled = self.runtime.block_on(claim.fill(&self.context, most_bytes));
@@ -163,13 +170,6 @@ impl Worker {
         })?;
         tracing::info!(barcode = stamp.barcode, "the cartridge is full");
         Ok(())
-    }
-
-    /// A share of the cache caps it, so that space is released while a large backlog is still being written.
-    fn batch_bytes(&mut self, volume: &Volume) -> Result<u64, JobError> {
-        let wraps = self.usage(volume)?.capacity_bytes / BATCHES_PER_CARTRIDGE;
-        let least = LEAST_BATCH_BYTES.max(volume.index().xml_bytes() * DATA_PER_INDEX_BYTE);
-        Ok(wraps.min(self.context.cache.shares().capacity / 4).max(least))
     }
 
     fn stamp(&self, barcode: &str, lane: &Lane) -> Result<Stamp, CatalogError> {

@@ -6,7 +6,7 @@ mod error;
 mod feed;
 mod fetch;
 mod hand;
-mod migrate;
+pub(super) mod migrate;
 mod mount;
 mod recall;
 mod repack;

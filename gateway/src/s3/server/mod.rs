@@ -41,6 +41,8 @@ use super::{Code, RequestId};
 use crate::config::{S3Config, TlsConfig};
 
 const MAX_HEADER_BYTES: usize = 64 << 10;
+/// What hyper holds in each direction, which a client that stops reading keeps for as long as it likes.
+const BUFFER_BYTES: usize = 96 << 10;
 const MAX_HEADERS: usize = 256;
 /// Connections over the limit that are being told so. Any more are closed without a word.
 const MAX_REFUSALS: usize = 512;
@@ -232,7 +234,7 @@ async fn converse(
     });
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(limits.idle);
-    builder.max_header_size(MAX_HEADER_BYTES).max_headers(MAX_HEADERS);
+    builder.max_header_size(MAX_HEADER_BYTES).max_headers(MAX_HEADERS).max_buf_size(BUFFER_BYTES);
     // Otherwise hyper drops a handler wherever it has got to when its client leaves.
     builder.half_close(true);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
