@@ -19,12 +19,11 @@ const CONFIG: &str = "
     [cache]
     capacity = '24 MiB'
     [policy]
-    copies = 2
     migrate_after = '0s'
     [[library]]
     capacity = '24 MB'
     cartridges = 80
-    rate = '20 MB/s'";
+    time_scale = 0.01";
 
 /// The seed and length of an object's data, or nothing for a key that does not exist.
 type Value = Option<(u64, usize)>;
@@ -94,6 +93,9 @@ async fn a_server_that_is_killed_under_load_loses_nothing() {
                 model.acknowledged.get() >= enough
             })
             .await;
+            // Left to chance, few kills would meet a sync.
+            let status = site.admin("GET", "/api/v1/status");
+            wait_until("a sync", async || round % 2 == 0 || status.send().await.text().contains("\"syncing\"")).await;
             site.kill().await;
             model.is_killed.set(true);
         };

@@ -81,6 +81,8 @@ async fn a_cache_larger_than_its_disk_leaves_the_catalogue_room_to_work() {
             reply.status == 200
         })
         .await;
+        let disk = rustix::fs::statvfs(format!("/proc/{}/cwd/disk", site.pid())).unwrap();
+        assert!(disk.f_bavail * disk.f_frsize > MIB as u64, "the cache has filled the disk");
     }
     for number in (0..3 * DISK_MIB).step_by(9) {
         assert!(site.get("vault", &number.to_string()).await == object(number));

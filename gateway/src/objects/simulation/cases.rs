@@ -6,7 +6,7 @@ use tapecore::scsi::command::opcode;
 use super::model::{Name, PLAIN};
 use super::scenario::{Burst, Ending, Life, Request, Settings};
 use super::site::Workshop;
-use crate::seams::machine::Mishap;
+use crate::seams::machine::{Failure, Mishap};
 
 /// Stores an object and flushes it, goes on with `then`, and audits. No cartridge may end up suspect.
 fn play(settings: &Settings, size: usize, then: Vec<Burst>, ending: Ending) {
@@ -41,4 +41,12 @@ fn an_evicted_file_does_not_return_after_a_power_cut() {
     let mut then: Vec<Burst> = (1..5).map(|number| burst(None, put(100_000 + number))).collect();
     then.extend([burst(None, Request::Flush), burst(None, Request::Evict)]);
     play(&Settings::PLAIN, 100_000, then, Ending::LosesPower);
+}
+
+#[test]
+fn a_file_whose_closing_could_not_be_committed_is_removed_all_the_same() {
+    // The first commit opens the file.
+    let failure = Mishap::Disk { failure: Failure::Commit, after: 1, times: 2 };
+    let abandon = Request::Abandon { name: Name { bucket: PLAIN, key: "left".to_owned() }, size: 100_000 };
+    play(&Settings::PLAIN, 100, vec![burst(Some(failure), abandon), burst(None, Request::Evict)], Ending::GoesOn);
 }
