@@ -57,6 +57,7 @@ async fn a_batch_is_plain_files_in_key_order() {
     site.flush_and_evict().await;
     assert_eq!(site.metric("tapewell_index_syncs_total").await, 1.0);
     assert_eq!(site.get("vault", "empty").await, b"");
+    assert!(site.cartridge(FIRST_CARTRIDGE).await["used_bytes"].as_u64().unwrap() >= 4 * MIB as u64);
 
     let mut blocks = Vec::new();
     for key in ["a", "b/1", "b/2", "c"] {

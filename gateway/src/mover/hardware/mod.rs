@@ -145,3 +145,8 @@ pub(super) fn suits(generation: Option<u8>, barcode: &str, writing: bool) -> boo
         None => !matches!(barcode.get(6..), Some("L1" | "L2" | "L3" | "L4" | "LT" | "LU")),
     }
 }
+
+/// Drives count in whole megabytes, and a cartridge must not seem to hold less than was written to it.
+pub(super) fn used_bytes(capacity: tapecore::drive::Capacity) -> u64 {
+    capacity.total_bytes.saturating_sub(capacity.remaining_bytes.saturating_sub(1 << 20))
+}

@@ -89,7 +89,7 @@ impl Reading {
         let capacity = tape.capacity(volume.label().data_partition())?;
         (self.holds, self.generation) = (Holds::Volume(volume.label().uuid), volume.index().header().generation);
         self.capacity_bytes = capacity.total_bytes;
-        self.used_bytes = capacity.total_bytes.saturating_sub(capacity.remaining_bytes);
+        self.used_bytes = super::hardware::used_bytes(capacity);
         self.is_locked = volume.read_only() != Some(ReadOnly::Mounted);
         Ok(())
     }

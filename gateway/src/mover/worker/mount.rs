@@ -10,6 +10,7 @@ use crate::catalog::mounted_volumes;
 use crate::catalog::tape_queue::Lane;
 use crate::model::CartridgeState;
 use crate::mover::hardware::suits;
+use crate::mover::hardware::used_bytes;
 use crate::mover::report::Activity;
 
 /// The cartridge in the drive.
@@ -122,7 +123,7 @@ impl Worker {
         Ok(Usage {
             generation: volume.index().header().generation,
             capacity_bytes: capacity.total_bytes,
-            used_bytes: capacity.total_bytes.saturating_sub(capacity.remaining_bytes),
+            used_bytes: used_bytes(capacity),
         })
     }
 
