@@ -4,11 +4,11 @@ mod admin;
 mod cache;
 mod catalog;
 pub mod cli;
-pub mod config;
+mod config;
 mod layout;
-pub mod model;
+mod model;
 mod mover;
-pub mod objects;
+mod objects;
 mod s3;
 mod seams;
 

@@ -23,13 +23,13 @@ use std::time::Duration;
 
 pub use library::{LibraryConfig, LibraryKind, SERIAL_CHARACTERS, VirtualConfig};
 pub use remote::RemoteConfig;
-pub use root_key::{KeyOrigin, RootKey, RootKeyError};
+pub use root_key::{KeyOrigin, RootKey};
 pub use s3::{S3Config, TlsConfig, WebhookConfig};
 pub use scsi::{DriveFeatures, DriveName, ScsiConfig};
 use section::Section;
-pub use source::{ConfigError, Problem};
+pub use source::ConfigError;
 use source::{Environment, Source};
-pub use tape_keys::{DatedKey, KEY_ID_PREFIX, TapeKeyError, TapeKeys};
+pub use tape_keys::{KEY_ID_PREFIX, TapeKeyError, TapeKeys};
 pub use upkeep::UpkeepConfig;
 
 /// What `tapewell config init` writes.

@@ -22,15 +22,13 @@ mod time;
 mod upload;
 mod version;
 
-pub use access::{
-    ANONYMOUS, BucketAccess, CorsRule, Grant, Grantee, Ownership, Permission, PublicBlock, ROOT_USER, is_user_name,
-};
+pub use access::{ANONYMOUS, BucketAccess, CorsRule, Grant, Grantee, Ownership, Permission, ROOT_USER, is_user_name};
 pub use attributes::{Attributes, Checksum, ChecksumAlgorithm, ChecksumKind, Part};
 pub use bucket::{Bucket, Versioning};
 pub use cartridge::{CartridgeState, RepackPhase};
 pub use causes::with_causes;
 pub use change::Change;
-pub use class::{StorageClass, Tier, UnknownName};
+pub use class::{StorageClass, Tier};
 pub use content::{CHUNK_BYTES, Chunk, Piece, chunk_sum};
 pub use event::{Event, EventKind, Origin, Subscription, SubscriptionStyle};
 pub use id::Id;
@@ -38,7 +36,7 @@ pub use lock::{DefaultRetention, LockMode, ObjectLock, Period, Retention};
 pub use node::NodeState;
 pub(crate) use placement::stored_pieces;
 pub use placement::{Adopted, Run};
-pub use policy::{DEFAULT_POOL, MOST_COPIES, PolicyRule, check_pool_name};
+pub use policy::{DEFAULT_POOL, PolicyRule, check_pool_name};
 pub use progress::Progress;
 pub use replica::{REPLICA_HEADER, ReplicaTarget};
 pub use time::Time;

@@ -48,13 +48,12 @@ pub use eviction::{Evicted, Scope};
 pub(crate) use lock::Governance;
 pub(crate) use remove::{Deleted, Deletion};
 pub use replication::{RemoteError, RemoteReport, ReplicationStatus};
-pub use restore_prefix::{RestoreError, Restored};
-pub use site::OpenError;
-pub use status::{CacheStatus, CartridgeReport, RestoreStatus, Status, Unarchived};
+pub use restore_prefix::Restored;
+pub use status::{CartridgeReport, Status, Unarchived};
 pub(crate) use tape_state::TapeState;
 pub use upkeep::{
     CartridgeVerified, DamagedObject, Ejected, PolicyApplied, PolicyChange, PolicyList, PolicyReport, PoolRoom,
-    RepackReport, RepackRequest, Room, Shortage, UpkeepError, UpkeepStatus, Verified, VerifyFault, VerifyScope,
+    RepackReport, RepackRequest, Room, UpkeepError, UpkeepStatus, Verified, VerifyScope,
 };
 pub use whereabouts::{CopyReport, SegmentReport, Whereabouts};
 
@@ -63,7 +62,7 @@ use crate::catalog::Catalog;
 use crate::catalog::policies::Policies;
 pub use crate::catalog::transfer::MoveError;
 use crate::mover::Mover;
-pub use crate::mover::{Activity, Attention, DriveReport, FlushError, LibraryReport, Place, ReadError, Severity};
+pub use crate::mover::{Activity, Attention, FlushError, LibraryReport, Place, ReadError, Severity};
 
 /// A running site. Clones share it.
 #[derive(Clone)]

@@ -9,8 +9,8 @@ mod report;
 mod restock;
 mod shelf;
 
-pub use import::{FoundBucketReport, ImportError, Imported, Mapping};
-pub use rebuild::{Observer, Rebuild, RebuildError};
+pub use import::{FoundBucketReport, Imported, Mapping};
+pub use rebuild::{Observer, Rebuild};
 pub use report::{CartridgeProblem, Listed, MissingCartridge, Named, Rebuilt};
 
 /// Versions in one transaction.

@@ -12,7 +12,7 @@ pub use policies::{PolicyApplied, PolicyChange, PolicyList, PolicyReport};
 pub use repack::{RepackReport, RepackRequest};
 pub use room::{PoolRoom, Room, Shortage};
 pub use vault::Ejected;
-pub use verify::{CartridgeVerified, Verified, VerifyFault, VerifyScope};
+pub use verify::{CartridgeVerified, Verified, VerifyScope};
 
 use super::ObjectError;
 use crate::catalog::CatalogError;
