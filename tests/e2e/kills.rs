@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
+use std::time::Instant;
 
 use aws_sdk_s3::Client;
 use aws_sdk_s3::types::{CompletedMultipartUpload, CompletedPart};
@@ -10,7 +11,7 @@ use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
-use crate::harness::{MIB, Site, data, wait_until};
+use crate::harness::{DEADLINE, MIB, Site, data, wait_until};
 
 const KILLS: u64 = 10;
 const WRITERS: u64 = 4;
@@ -93,9 +94,12 @@ async fn a_server_that_is_killed_under_load_loses_nothing() {
                 model.acknowledged.get() >= enough
             })
             .await;
-            // Left to chance, few kills would meet a sync.
+            // Left to chance, few kills would meet a sync. It is too short to sleep between looks.
             let status = site.admin("GET", "/api/v1/status");
-            wait_until("a sync", async || round % 2 == 0 || status.send().await.text().contains("\"syncing\"")).await;
+            let began = Instant::now();
+            while round % 2 == 1 && !status.send().await.text().contains("\"syncing\"") {
+                assert!(began.elapsed() < DEADLINE, "no drive ever synced");
+            }
             site.kill().await;
             model.is_killed.set(true);
         };
