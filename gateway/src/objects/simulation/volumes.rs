@@ -29,7 +29,7 @@ impl Site {
         let mut told: HashMap<(u8, bool), Told> = HashMap::new();
         let mut holders = BTreeSet::new();
         for cartridge in audited.cartridges.iter().filter(|cartridge| {
-            cartridge.capacity_bytes > 0 && cartridge.copy.is_some() && cartridge.state != CartridgeState::Formatting
+            cartridge.written_at.is_some() && cartridge.copy.is_some() && cartridge.state != CartridgeState::Formatting
         }) {
             let (mut drive, volume) = self.mount(cartridge);
             let mut said = Told::default();
