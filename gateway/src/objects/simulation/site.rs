@@ -21,7 +21,8 @@ use crate::seams::machine::Machine;
 
 /// Counted in looks and not in seconds, so that a busy machine does not end a test. It is over two minutes.
 const PATIENCE: u32 = 4000;
-const CATALOGUE: &str = "catalog.sqlite";
+/// Connections that close at the same moment may leave the log behind.
+const CATALOGUE: [&str; 2] = ["catalog.sqlite", "catalog.sqlite-wal"];
 /// Each may find that the library needs more blank cartridges.
 const RESTARTS: usize = 6;
 const BLANKS_ADDED: usize = 8;
@@ -29,7 +30,7 @@ const BLANKS_ADDED: usize = 8;
 /// What one thread's sites have in common: a catalogue with two buckets and nothing else, and the cache's directories.
 pub(super) struct Workshop {
     directory: TempDir,
-    catalogue: Vec<u8>,
+    catalogue: [Vec<u8>; 2],
 }
 
 pub(super) struct Site {
@@ -47,14 +48,14 @@ impl Workshop {
         let memory = Path::new("/dev/shm");
         let has_room = rustix::fs::statvfs(memory).is_ok_and(|disk| disk.f_bavail * disk.f_frsize > 2 << 30);
         let directory = if has_room { TempDir::new_in(memory) } else { TempDir::new() }.unwrap();
-        let mut workshop = Self { directory, catalogue: Vec::new() };
+        let mut workshop = Self { directory, catalogue: Default::default() };
         let site = workshop.site_with("library = []", 0);
         site.boot(async |store| {
             store.create_bucket(PLAIN, "owner", |_| {}).await.unwrap();
             let versioning = |bucket: &mut crate::model::Bucket| bucket.versioning = Some(Versioning::Enabled);
             store.create_bucket(VERSIONED, "owner", versioning).await.unwrap();
         });
-        workshop.catalogue = fs::read(site.config.data_dir.join(CATALOGUE)).unwrap();
+        workshop.catalogue = CATALOGUE.map(|name| fs::read(site.config.data_dir.join(name)).unwrap_or_default());
         workshop
     }
 
@@ -91,7 +92,9 @@ impl Workshop {
         config.cache.path = self.directory.path().join("cache");
         fs::remove_dir_all(&config.data_dir).ok();
         fs::create_dir(&config.data_dir).unwrap();
-        fs::write(config.data_dir.join(CATALOGUE), &self.catalogue).unwrap();
+        for (name, bytes) in CATALOGUE.iter().zip(&self.catalogue).filter(|(_, bytes)| !bytes.is_empty()) {
+            fs::write(config.data_dir.join(name), bytes).unwrap();
+        }
         children(&config.cache.path).flat_map(|shard| children(&shard)).for_each(|file| fs::remove_file(file).unwrap());
         Site {
             config,
