@@ -67,6 +67,9 @@ impl Step<'_> {
                     self.is_busy = true;
                 }
                 RepackPhase::Moving => self.move_on(&repack).await?,
+                RepackPhase::Stalled if self.survey.get(&barcode).is_some_and(|it| it.live_bytes == 0) => {
+                    self.move_on(&repack).await?;
+                }
                 RepackPhase::Stalled => {}
                 RepackPhase::Released => self.finish(&repack).await?,
             }
