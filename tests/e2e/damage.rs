@@ -72,7 +72,7 @@ async fn an_object_without_a_good_copy_is_reported_until_it_can_be_read_again() 
     site.ok("verify TW0001L9").await;
     site.await_copies_off("vault", "a", 1, "TW0001L9").await;
     assert_eq!(site.json("damaged").await, json!([]));
-    assert_eq!(site.json("repack TW0001L9 --dry-run").await.as_array().map(Vec::len), Some(1));
+    wait_until("the stalled repack to end", async || site.cartridge("TW0001L9").await["state"] == "retired").await;
     site.ok("evict --all").await;
     assert!(site.get("vault", "a").await == body);
 }
