@@ -118,15 +118,16 @@ impl Store {
         loop {
             let (mut reports, mut unfinished) = (Vec::new(), Vec::new());
             for RepackReport { barcode, .. } in begun {
-                let repack = repacks::get(db, barcode).await?;
-                let cartridge = cartridges::get(db, barcode).await?;
-                reports.extend(cartridge.map(|cartridge| self.report_repack(&cartridge, repack.as_ref())));
-                if let Some(repack) = repack.filter(|repack| repack.phase != RepackPhase::Stalled)
+                if let Some(repack) = repacks::get(db, barcode).await?.filter(|it| it.phase != RepackPhase::Stalled)
                     && (repack.phase != RepackPhase::Released
                         || repacks::may_erase(db, &repack, self.mover.erase_after()).await?)
                 {
                     unfinished.push(repack);
                 }
+                // Read last, so that the report is never older than the finding that the work has ended.
+                let repack = repacks::get(db, barcode).await?;
+                let cartridge = cartridges::get(db, barcode).await?;
+                reports.extend(cartridge.map(|cartridge| self.report_repack(&cartridge, repack.as_ref())));
             }
             progress.set(total.saturating_sub(reports.iter().map(|report| report.live_bytes).sum()), total);
             if unfinished.is_empty() {
