@@ -1,7 +1,7 @@
 //! Reading round damage, repairing it, and looking for it.
 
 use serde_json::{Value, json};
-use tapecore::emulator::Fault;
+use tapecore::emulator::{Device, Fault};
 
 use crate::harness::{MIB, Site, data, small_library, wait_until};
 
@@ -51,6 +51,43 @@ async fn two_copies_that_are_damaged_in_different_places_mend_each_other() {
     site.ok("evict --all").await;
     site.ok(&format!("verify {} {}", new[0], new[1])).await;
     assert!(site.get("vault", "a").await == body);
+}
+
+/// A site whose one object is on cartridges in their slots, so that a read begins in the first of its two drives.
+async fn shelved(copies: usize) -> (Site, Vec<u8>) {
+    let (mut site, body) = archived(copies, "").await;
+    site.configure(&small_library(2, 6, &format!("[policy]\ncopies = {copies}")));
+    site.restart().await;
+    (site, body)
+}
+
+#[tokio::test]
+async fn what_one_drive_cannot_read_is_read_in_another() {
+    for (is_label, command) in
+        [(false, None), (true, None), (false, Some("restore s3://vault/")), (false, Some("verify"))]
+    {
+        let (site, body) = shelved(1).await;
+        let bad =
+            if is_label { Fault::unreadable("TW0001L9", 0, 0..=2) } else { site.bad_block("vault", "a", 1, 5).await };
+        site.inject(&[bad.on_device(Device::Drive(0))]);
+        if let Some(command) = command {
+            site.ok(command).await;
+        }
+        assert!(site.get("vault", "a").await == body, "{is_label} {command:?}");
+        assert_eq!(site.metric("tapewell_drive_mounts_total").await, 2.0);
+        assert_eq!(site.cartridge("TW0001L9").await["state"], "suspect");
+        assert_eq!(site.json("damaged").await, json!([]));
+    }
+}
+
+#[tokio::test]
+async fn another_copy_is_read_once_a_second_drive_has_failed_too() {
+    let (site, body) = shelved(2).await;
+    let old = site.holders("vault", "a").await;
+    site.inject(&[site.bad_block("vault", "a", 1, 5).await]);
+    assert!(site.get("vault", "a").await == body);
+    site.await_copies_off("vault", "a", 2, &old[0]).await;
+    assert_eq!(site.log().matches("another drive will try").count(), 1);
 }
 
 #[tokio::test]

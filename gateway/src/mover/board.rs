@@ -33,6 +33,8 @@ pub(super) struct State {
     /// Cartridges that are being ejected.
     pub(super) leaving: HashSet<String>,
     pub(super) inspections: Vec<Inspection>,
+    /// Cartridges that a drive could not read, with that drive, until they have been in another.
+    pub(super) handed_over: HashMap<String, usize>,
     /// Cartridges whose last job failed.
     troubles: HashMap<String, Trouble>,
     /// Batches that have failed since the last that did not.
@@ -160,17 +162,28 @@ impl State {
         {
             return Err(Unreachable::Failing(format!("it is stuck in drive {}, which has failed", drive.name)));
         }
-        let reads_it =
-            |drive: &DriveState| drive.out_of_service.is_none() && suits(drive.care.generation, barcode, false);
-        if !self.drives.iter().any(|drive| drive.library == library && reads_it(drive)) {
+        if !self.drives.iter().any(|drive| drive.reads(&library, barcode)) {
             return Err(Unreachable::NoDrive(library));
         }
+        let not_in = self.handed_over.get(barcode).copied().filter(|&first| {
+            self.drives[first].loaded.as_deref() != Some(barcode) && self.has_other_reader(barcode, first)
+        });
         match self.troubles.get(barcode) {
             Some(trouble) if trouble.failures >= FAILURES_TO_GIVE_UP && trouble.is_resting() => {
                 Err(Unreachable::Failing(trouble.cause.clone()))
             }
-            _ => Ok(Cartridge { barcode: barcode.to_owned(), library }),
+            _ => Ok(Cartridge { barcode: barcode.to_owned(), library, not_in }),
         }
+    }
+
+    /// Once only, so that a cartridge with many bad blocks does not go back and forth for each.
+    pub(super) fn may_hand_over(&self, barcode: &str, drive: usize) -> bool {
+        !self.handed_over.contains_key(barcode) && self.has_other_reader(barcode, drive)
+    }
+
+    fn has_other_reader(&self, barcode: &str, besides: usize) -> bool {
+        let library = &self.drives[besides].library;
+        self.drives.iter().enumerate().any(|(id, drive)| id != besides && drive.reads(library, barcode))
     }
 
     /// Like [`Self::reach`], but only if it can be mounted right now.
@@ -208,6 +221,10 @@ impl State {
 }
 
 impl DriveState {
+    fn reads(&self, library: &str, barcode: &str) -> bool {
+        self.library == library && self.out_of_service.is_none() && suits(self.care.generation, barcode, false)
+    }
+
     fn idle(&self) -> bool {
         matches!(self.doing, Doing::Nothing { .. })
     }

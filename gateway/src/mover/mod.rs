@@ -188,11 +188,11 @@ impl Mover {
         self.context.board.lock().attention()
     }
 
-    /// How many objects GETs are waiting for.
     pub(crate) fn is_migration_blocked(&self) -> bool {
         self.context.board.lock().migration_blocked.is_some()
     }
 
+    /// How many objects GETs are waiting for.
     pub(crate) fn waiting_recalls(&self) -> usize {
         self.context.recalls.waiting().len()
     }
@@ -211,8 +211,12 @@ impl Mover {
 
 impl Context {
     fn need_of(&self, session: &Session) -> Option<Need> {
-        let loaded: Vec<String> = self.board.lock().drives.iter().filter_map(|drive| drive.loaded.clone()).collect();
-        session.need(|barcode| loaded.iter().any(|loaded| loaded == barcode))
+        let in_use: Vec<String> = {
+            let board = self.board.lock();
+            let loaded = board.drives.iter().filter_map(|drive| drive.loaded.as_ref());
+            loaded.chain(board.handed_over.keys()).cloned().collect()
+        };
+        session.need(|barcode| in_use.iter().any(|in_use| in_use == barcode))
     }
 
     fn are_restores_paused(&self) -> bool {

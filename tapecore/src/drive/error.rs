@@ -87,6 +87,11 @@ impl DriveError {
         matches!(self, Self::Medium(_) | Self::Unusable(_)) || self.lost_to(SenseKey::MEDIUM)
     }
 
+    /// A block could not be read or found, which another drive may yet manage.
+    pub fn is_unreadable(&self) -> bool {
+        matches!(self, Self::Medium(Cause { sense: Some(sense), .. }) if matches!(sense.code(), (3, 0x11 | 0x14, _)))
+    }
+
     /// The drive should be taken out of service.
     pub fn blames_drive(&self) -> bool {
         matches!(self, Self::Hardware(_) | Self::Reserved(_)) || self.lost_to(SenseKey::HARDWARE)

@@ -157,7 +157,7 @@ impl Site {
     }
 
     fn schedule(&mut self) -> Vec<(usize, Order)> {
-        let cartridge = |barcode: String| Cartridge { barcode, library: String::new() };
+        let cartridge = |barcode: String| Cartridge { barcode, library: String::new(), not_in: None };
         let mut wishes = Vec::new();
         for (barcode, requests) in &self.reads {
             for urgency in

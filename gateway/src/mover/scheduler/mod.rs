@@ -64,6 +64,8 @@ pub(super) enum Work {
 pub(super) struct Cartridge {
     pub(super) barcode: String,
     pub(super) library: String,
+    /// A drive that has just failed to read it.
+    pub(super) not_in: Option<usize>,
 }
 
 #[derive(Debug, Clone)]
@@ -117,6 +119,7 @@ impl DriveView {
     /// Whether it is in the cartridge's library, and of a generation that can do the work on it.
     fn can_do(&self, work: &Work, cartridge: &Cartridge) -> bool {
         self.library == cartridge.library
+            && cartridge.not_in != Some(self.id)
             && suits(self.generation, &cartridge.barcode, matches!(work, Work::Migrate(_)))
     }
 

@@ -12,7 +12,7 @@ fn demand(barcode: &str, urgency: Urgency, waited_minutes: i64) -> Demand {
         Urgency::Get | Urgency::Restore(_) => Work::Recall(barcode.into()),
         _ => Work::Migrate(Lane { pool: barcode.into(), copy: 1 }),
     };
-    let cartridges = vec![Cartridge { barcode: barcode.into(), library: "lib".into() }];
+    let cartridges = vec![Cartridge { barcode: barcode.into(), library: "lib".into(), not_in: None }];
     Demand { work, urgency, since: minutes_ago(waited_minutes), cartridges }
 }
 

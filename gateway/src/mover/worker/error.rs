@@ -25,6 +25,8 @@ pub(in crate::mover) enum JobError {
     Foreign(String),
     #[error("the data at byte {offset} of an object does not match its checksum")]
     Checksum { offset: u64 },
+    #[error("this drive cannot read it, and another is to try")]
+    ForAnotherDrive,
 }
 
 impl From<DriveError> for JobError {

@@ -10,6 +10,7 @@ pub(super) mod migrate;
 mod mount;
 mod recall;
 mod repack;
+mod second_drive;
 mod tend;
 mod upkeep;
 mod verify;
@@ -135,6 +136,9 @@ impl Worker {
             return;
         }
         self.upkeep.note_work();
+        if let Err(JobError::ForAnotherDrive) = outcome {
+            return self.hand_over(&job.barcode);
+        }
         let cause = outcome.as_ref().err().map(ToString::to_string);
         let blame = outcome.err().map(|error| self.react(&job.barcode, &error));
         if blame.is_none() {

@@ -45,8 +45,10 @@ impl Worker {
     /// Mounts for reading by position, which needs no index.
     pub(super) fn mount_to_read(&mut self, barcode: &str) -> Result<Label, JobError> {
         let cartridge = self.cartridge(barcode)?;
-        let contents = self.load(barcode)?;
-        expect_volume(&cartridge, contents)
+        match self.load(barcode) {
+            Ok(contents) => expect_volume(&cartridge, contents),
+            Err(error) => Err(self.fault_of_cartridge(barcode, error)?),
+        }
     }
 
     /// Mounts for writing, formatting a blank cartridge and recovering a crashed one. `None` if it takes no more.
@@ -140,6 +142,7 @@ impl Worker {
             tracing::debug!(%error, "the drive's logs could not be read before unloading");
         }
         self.gauges.note_unloaded();
+        self.context.board.lock().handed_over.remove(&barcode);
         let returned = self.bay.put_back();
         let holds = if returned.is_ok() { None } else { self.bay.holds().unwrap_or(Some(barcode)) };
         self.note_loaded(holds);

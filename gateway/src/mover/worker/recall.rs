@@ -181,7 +181,7 @@ impl Worker {
 
     /// Sends the requests for a cartridge that would not mount to other copies, where there are any.
     fn divert(&self, barcode: &str, error: &JobError) {
-        if error.is_waiting_for_operator() {
+        if error.is_waiting_for_operator() || matches!(error, JobError::ForAnotherDrive) {
             return;
         }
         if error.blames_cartridge() {

@@ -44,8 +44,7 @@ impl Worker {
     ) -> Result<Option<String>, JobError> {
         let fault = match self.read_manifests(barcode, &mut take) {
             Ok(()) => return Ok(None),
-            Err(error) if error.blames_cartridge() => error,
-            Err(error) => return Err(error),
+            Err(error) => self.fault_of_cartridge(barcode, error)?,
         };
         self.note_failure(barcode, &fault);
         Ok(Some(fault.to_string()))

@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use tapecore::ltfs::{ExtentReader, LtfsError};
+use tapecore::ltfs::ExtentReader;
 
-use super::{BAD_CARTRIDGES_TO_BLAME_DRIVE, Blame, JobError, Worker};
+use super::{Blame, JobError, Worker};
 use crate::catalog::damage::{self, Run};
 use crate::catalog::tape_extents::TapeExtent;
 use crate::catalog::{CatalogError, blobs, recopies, repacks, verifications};
@@ -70,27 +70,13 @@ impl Worker {
                 self.unread_cartridges.clear();
                 Ok(Read::Good(data))
             }
-            Err(error) if error.blames_cartridge() && !self.is_to_blame(&extent.barcode, &error) => {
-                self.note_failure(&extent.barcode, &error);
+            Err(error) => {
+                let fault = self.fault_of_cartridge(&extent.barcode, error)?;
+                self.note_failure(&extent.barcode, &fault);
                 self.record_damage(vec![run_of(blob, extent, chunk.offset..chunk.end())]);
-                Ok(Read::Bad(error.to_string()))
+                Ok(Read::Bad(fault.to_string()))
             }
-            Err(error) => Err(error),
         }
-    }
-
-    /// Whether the drive has now failed on so many cartridges that the error is to end its job, and its service.
-    fn is_to_blame(&mut self, barcode: &str, error: &JobError) -> bool {
-        if matches!(error, JobError::Tape(LtfsError::Drive(_)))
-            && !self.unread_cartridges.iter().any(|it| it == barcode)
-        {
-            self.unread_cartridges.push(barcode.to_owned());
-        }
-        let is_to_blame = self.unread_cartridges.len() >= BAD_CARTRIDGES_TO_BLAME_DRIVE;
-        if is_to_blame {
-            self.bad_cartridges = std::mem::take(&mut self.unread_cartridges);
-        }
-        is_to_blame
     }
 
     /// What is not recorded now is found again by the next read.
