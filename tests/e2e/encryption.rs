@@ -82,6 +82,33 @@ async fn cartridges_keep_their_key_and_say_which_one_is_missing() {
 }
 
 #[tokio::test]
+async fn a_rebuild_names_a_missing_key_and_reads_round_a_bad_label() {
+    let mut site = Site::running("[policy]\nencryption = true\n[[library]]\ncapacity = '8 MB'").await;
+    site.create_bucket("vault").await;
+    new_key(&site).await;
+    site.put("vault", "early", SECRET_TEXT).await;
+    site.ok("flush").await;
+    site.ok("tape-key export first.json").await;
+    let second = new_key(&site).await;
+    site.put("vault", "spills over", &data(1, 7 * MIB)).await;
+    site.ok("flush").await;
+    site.ok("tape-key export both.json").await;
+    site.stop().await;
+
+    crate::rebuild::burn(&site);
+    site.ok("tape-key import first.json").await;
+    site.inject(&[Fault::unreadable(FIRST_CARTRIDGE, 0, 0..=0)]);
+    let said = site.cli(&["rebuild"]).await.stdout;
+    assert!(said.contains(&second) && said.contains("--roll-forward") && !said.contains("something else"), "{said}");
+    assert!(said.contains("1 object"), "{said}");
+    site.inject(&[]);
+    site.ok("tape-key import both.json").await;
+    assert_eq!(site.json("rebuild --roll-forward").await["objects"], 2);
+    site.start().await;
+    assert!(site.get("vault", "spills over").await == data(1, 7 * MIB));
+}
+
+#[tokio::test]
 async fn a_drive_that_cannot_encrypt_writes_nothing_that_should_be() {
     let site = Site::running("[policy]\nencryption = true\n[[library]]\ndrives = 1").await;
     site.inject(&[Fault::new(Effect::Sense(5, 0x20, 0)).on_opcode(opcode::SECURITY_IN).always()]);

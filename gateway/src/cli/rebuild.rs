@@ -147,6 +147,11 @@ fn show(report: &Rebuilt) {
         output::line(format_args!("{meaning}: {}", items.join(", ")));
     }
     report.problems.iter().for_each(|it| output::line(format_args!("Cartridge {}: {}", it.barcode, it.cause)));
+    if !report.problems.is_empty() {
+        output::line(
+            "What could not be read may hold objects and deletions. Once it can be, run `tapewell rebuild --roll-forward`.",
+        );
+    }
     show_listed(&report.incomplete, "incomplete, since not all their bytes were found");
     show_listed(&report.reverted, "back at an older version, since the one that overwrote them was not found");
     if report.unarchived_objects > 0 {

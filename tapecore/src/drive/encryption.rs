@@ -55,13 +55,24 @@ impl Drive {
         }
         // Some drives know nothing about a record's key until they have tried to read it without.
         self.clear_key()?;
-        self.move_to(Position { partition: 0, block: 0 })?;
-        match self.read_record(&mut [0; 4096]) {
-            Ok(_) | Err(DriveError::RecordTooLong { .. } | DriveError::MissingEndOfData) => {}
-            Err(error) => return Err(error),
+        match self.read_first_record(0) {
+            // The other partition has the same key.
+            Err(error) if error.is_unreadable() => self.read_first_record(1).map_err(|second| match second {
+                DriveError::Refused(_) => error,
+                second => second,
+            })?,
+            read => read?,
         }
         let key = self.encryption.sent;
         self.encrypt_with(key).map(|()| key)
+    }
+
+    fn read_first_record(&mut self, partition: u8) -> Result<(), DriveError> {
+        self.move_to(Position { partition, block: 0 })?;
+        match self.read_record(&mut [0; 4096]) {
+            Ok(_) | Err(DriveError::RecordTooLong { .. } | DriveError::MissingEndOfData) => Ok(()),
+            Err(error) => Err(error),
+        }
     }
 
     pub fn can_encrypt(&mut self) -> Result<bool, DriveError> {

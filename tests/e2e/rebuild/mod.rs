@@ -208,6 +208,42 @@ async fn a_backup_is_rolled_forward() {
 }
 
 #[tokio::test]
+async fn a_cartridge_that_has_grown_since_the_backup_and_was_not_read_is_never_written() {
+    for is_absent in [true, false] {
+        let mut site = Site::on_sqlite("");
+        site.start().await;
+        site.create_bucket("vault").await;
+        site.ok("policy set s3://vault/two/ --copies 2").await;
+        put_and_flush(&site, "two/a", b"on both cartridges").await;
+        site.ok("catalog backup backup.sqlite").await;
+        put_and_flush(&site, "later", b"later").await;
+        let grown = site.holders("vault", "later").await.remove(0);
+        site.stop().await;
+
+        burn(&site);
+        match is_absent {
+            true => site.take_away(&grown),
+            false => site.inject(&[Fault::new(Effect::Medium).on_cartridge(&grown).on_opcode(opcode::READ).always()]),
+        }
+        assert!(site.cli(&["rebuild", "--backup", "backup.sqlite"]).await.stdout.contains(&grown));
+        if is_absent {
+            site.bring_back(&grown)
+        } else {
+            site.inject(&[])
+        }
+        site.start().await;
+        put_and_flush(&site, "newest", b"newest").await;
+        assert_ne!(site.holders("vault", "newest").await, [&*grown]);
+        site.stop().await;
+
+        site.ok("rebuild --roll-forward").await;
+        site.start().await;
+        assert_eq!(site.get("vault", "later").await, b"later");
+        assert_eq!(site.cartridge(&grown).await["state"], "full");
+    }
+}
+
+#[tokio::test]
 async fn damaged_manifests_are_named_and_the_rest_is_rebuilt() {
     let mut site = Site::with_bucket("vault").await;
     site.put("vault", "spoilt-line", b"1").await;

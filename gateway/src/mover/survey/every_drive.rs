@@ -47,8 +47,15 @@ struct Group {
     barcodes: Vec<String>,
 }
 
-/// Barcodes, each with the number of times that it has failed.
-type Queue = Mutex<VecDeque<(String, u32)>>;
+type Queue = Mutex<VecDeque<Unread>>;
+
+#[derive(Default)]
+struct Unread {
+    barcode: String,
+    failures: u32,
+    /// A drive that could not read all of it, and what that drive made of it.
+    first_try: Option<(String, Reading)>,
+}
 
 impl Libraries {
     /// Blocks.
@@ -84,7 +91,7 @@ impl Libraries {
     pub(crate) fn read(self, is_wanted: impl Fn(&str) -> bool, surveyor: &dyn Surveyor) -> Result<(), SurveyError> {
         let read_group = |Group { library, bays, barcodes }| {
             let wanted = barcodes.into_iter().filter(|barcode| is_wanted(barcode));
-            let queue: Queue = Mutex::new(wanted.map(|barcode| (barcode, 0)).collect());
+            let queue: Queue = Mutex::new(wanted.map(|barcode| Unread { barcode, ..Unread::default() }).collect());
             move || read_with(library, bays, &queue, surveyor)
         };
         in_parallel(self.opened.into_iter().map(read_group)).into_iter().collect()
@@ -122,7 +129,10 @@ fn read_with(library: String, mut bays: Vec<Bay>, queue: &Queue, surveyor: &dyn 
         if bays.is_empty() {
             return Err(SurveyError::NoDrive { library, causes: failures.join("; ") });
         }
-        let tasks = std::mem::take(&mut bays).into_iter().map(|mut bay| move || (work(&mut bay, queue, surveyor), bay));
+        let is_alone = bays.len() == 1;
+        let tasks = std::mem::take(&mut bays)
+            .into_iter()
+            .map(|mut bay| move || (work(&mut bay, is_alone, queue, surveyor), bay));
         for (outcome, bay) in in_parallel(tasks) {
             match outcome? {
                 Some(cause) => failures.push(format!("{}: {cause}", bay.name)),
@@ -134,9 +144,14 @@ fn read_with(library: String, mut bays: Vec<Bay>, queue: &Queue, surveyor: &dyn 
 }
 
 /// Returns why the drive gave up, if it did.
-fn work(bay: &mut Bay, queue: &Queue, surveyor: &dyn Surveyor) -> Result<Option<String>, CatalogError> {
-    let next = || queue.lock().pop_front();
-    while let Some((barcode, failures)) = next() {
+fn work(bay: &mut Bay, is_alone: bool, queue: &Queue, surveyor: &dyn Surveyor) -> Result<Option<String>, CatalogError> {
+    let name = bay.name.clone();
+    let next = || {
+        let mut queue = queue.lock();
+        let is_mine = |it: &Unread| is_alone || it.first_try.as_ref().is_none_or(|(drive, _)| *drive != name);
+        queue.iter().position(is_mine).and_then(|place| queue.remove(place))
+    };
+    while let Some(Unread { barcode, failures, first_try }) = next() {
         let fetched = if bay.is_fed_by_hand() { Ok(()) } else { bay.fetch(&barcode) };
         let outcome = match fetched.and_then(|()| bay.make_ready()) {
             Ok(()) => match surveyor.read(&mut bay.drive, &barcode) {
@@ -154,10 +169,19 @@ fn work(bay: &mut Bay, queue: &Queue, surveyor: &dyn Surveyor) -> Result<Option<
         let is_drives_fault = matches!(&outcome, Err(HardwareError::Drive(error)) if DriveError::blames_drive(error));
         let cause =
             outcome.as_ref().err().filter(|_| is_drives_fault).or(returned.as_ref().err()).map(ToString::to_string);
-        match outcome {
-            Ok(reading) => surveyor.record(reading)?,
-            Err(error) if failures + 1 == TRIES => surveyor.record(Reading::unreadable(&barcode, error))?,
-            Err(_) => queue.lock().push_back((barcode, failures + u32::from(!is_drives_fault))),
+        let outcome = outcome.or_else(|error| match failures + 1 {
+            TRIES => Ok(Reading::unreadable(&barcode, error)),
+            _ => Err(failures + u32::from(!is_drives_fault)),
+        });
+        match (outcome, first_try) {
+            (Ok(reading), None) if reading.has_loss && !is_alone => {
+                queue.lock().push_back(Unread { barcode, failures, first_try: Some((name.clone(), reading)) });
+            }
+            (Ok(second), Some((_, first))) if second.has_loss && second.objects <= first.objects => {
+                surveyor.record(first)?
+            }
+            (Ok(reading), _) => surveyor.record(reading)?,
+            (Err(failures), first_try) => queue.lock().push_back(Unread { barcode, failures, first_try }),
         }
         if let Some(cause) = cause {
             tracing::warn!(drive = bay.name, "the drive is left out from now on: {cause}");

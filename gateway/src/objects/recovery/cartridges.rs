@@ -15,7 +15,7 @@ use crate::model::CartridgeState::{self, Blank, Foreign, Formatting, Full, Open,
 use crate::model::DEFAULT_POOL;
 use crate::mover::survey::{Holds, Reading};
 
-const MISSING: &str = "it was missing at the last rebuild; `tapewell rebuild --roll-forward` adds what it holds";
+const MISSING: &str = "the last rebuild could not read it; `tapewell rebuild --roll-forward` adds what it holds";
 pub(super) const IMPORTED: &str = "its files are imported, and it is never written";
 
 /// Whether the catalogue has been told all that is on the cartridge.
@@ -38,6 +38,13 @@ pub(super) async fn settle(tx: &Tx, site: Uuid, mut readings: Vec<Reading>) -> R
     let ours = || readings.iter().filter(|reading| reading.site == Some(site));
     let adopted: BTreeMap<_, _> = ours().flat_map(|it| &it.adopted).map(|peer| (peer.volume, peer)).collect();
 
+    for row in before.values().filter(|row| row.state == Open) {
+        // It may hold more than the catalogue knows, so it must be neither appended to nor erased.
+        if readings.iter().all(|it| it.barcode != row.barcode || it.site.is_none() && it.has_loss) {
+            cartridges::set_state(tx, &row.barcode, Suspect, Some(MISSING)).await?;
+        }
+    }
+
     let mut seen = HashSet::new();
     for reading in readings.iter().rev() {
         let is_first = reading.volume().is_none_or(|volume| seen.insert(volume));
@@ -53,7 +60,8 @@ pub(super) async fn settle(tx: &Tx, site: Uuid, mut readings: Vec<Reading>) -> R
             adoption::describe_cartridge(tx, description).await?;
         }
         report.cartridges += u64::from(is_ours);
-        let is_foreign = description.is_some_and(|it| it.state == Foreign) && !is_imported;
+        let is_foreign =
+            description.is_some_and(|it| it.state == Foreign) && !is_imported && reading.holds != Holds::Unknown;
         report.foreign_cartridges.extend(is_foreign.then(|| reading.barcode.clone()));
         // Damage to what is known to be someone else's is no concern of this site.
         if is_ours || is_imported || reading.generation == 0 || (reading.site.is_none() && reading.has_loss) {
@@ -101,7 +109,7 @@ fn describe(reading: &Reading, row: Option<&Cartridge>, is_ours: bool, is_import
     let problem = reading.problems.first();
     match (&reading.holds, &reading.header) {
         (Holds::Volume(_), Some(header)) if is_ours => {
-            let state = own_state(reading, header.closing, row.map(|row| row.state));
+            let state = own_state(reading, header.closing, row);
             let pool = Some(&header.stamp.pool).filter(|pool| !pool.is_empty()).map_or(DEFAULT_POOL, |pool| pool);
             // Without a lane it is never erased, and so keeps whatever could not be read this time.
             let lane =
@@ -125,9 +133,11 @@ fn describe(reading: &Reading, row: Option<&Cartridge>, is_ours: bool, is_import
     }
 }
 
-fn own_state(reading: &Reading, is_closed: bool, before: Option<CartridgeState>) -> CartridgeState {
-    match before {
+fn own_state(reading: &Reading, is_closed: bool, row: Option<&Cartridge>) -> CartridgeState {
+    match row.map(|row| row.state) {
         _ if !reading.problems.is_empty() => Suspect,
+        // Not open again, since a repack of it may have begun.
+        Some(Suspect) if row.is_some_and(|row| row.note.as_deref() == Some(MISSING)) => Full,
         None | Some(Blank | Formatting | Open | Foreign) if is_closed || reading.is_locked => Full,
         None | Some(Blank | Formatting | Open | Foreign) => Open,
         Some(state) => state,
