@@ -25,8 +25,8 @@ free_port() {
   local port
   for _ in {1..100}; do
     port=$((2000 + SRANDOM % 7000))
-    if ! (: <"/dev/tcp/127.0.0.1/$port") 2>/dev/null; then
-      echo "$port"
+    if ! grep -qsx "$port" "$scratch/ports" && ! (: <"/dev/tcp/127.0.0.1/$port") 2>/dev/null; then
+      echo "$port" | tee -a "$scratch/ports"
       return
     fi
   done

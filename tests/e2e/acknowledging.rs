@@ -126,8 +126,8 @@ async fn a_slow_put_is_staged_first() {
 
 #[tokio::test]
 async fn a_fast_put_that_stalls_lets_the_drive_go_and_is_written_later() {
-    let site = site("", "rate = '1 MB/s'").await;
-    let body = data(1, 6 * MIB);
+    let site = site("", SLOW_DRIVE).await;
+    let body = data(1, 8 * MIB);
     let mut upload = begin_upload(&site, site.raw("PUT", "/vault/stalled"), &body).await;
     site.wait_for_metric(WRITTEN, |bytes| bytes > 0.0).await;
     site.put("vault", "other", b"needs the same cartridge").await;

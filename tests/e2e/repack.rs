@@ -179,7 +179,7 @@ async fn a_lost_cartridge_is_made_good_from_other_copies() {
 
     site.raw("DELETE", "/vault/one").send().await;
     site.ok("evict --all").await;
-    assert!(site.ok(&format!("repack --lost {lost}")).await.contains("retired"));
+    wait_until("the retirement", async || site.cartridge(&lost).await["state"] == "retired").await;
 }
 
 #[tokio::test]

@@ -60,6 +60,8 @@ impl Mover {
             board.stopping().run_until_cancelled(plans.changed()).await.ok_or(FlushError::ShuttingDown)?.ok();
         }
         progress.set(total, total);
-        if tape_queue::unreadable(db, 1).await?.is_empty() { Ok(()) } else { Err(FlushError::Unreadable) }
+        // In this order, a copy that has just been given another try is not missed.
+        let is_done = tape_queue::unreadable(db, 1).await?.is_empty() && !tape_queue::pending_up_to(db, mark).await?;
+        if is_done { Ok(()) } else { Err(FlushError::Unreadable) }
     }
 }

@@ -36,7 +36,11 @@ impl Mover {
         // The plan that is under way may still give it a job.
         let mut plans = board.plans();
         let first_informed_plan = *plans.borrow_and_update() + 2;
-        while hurry_out(board, barcode)? || *plans.borrow() < first_informed_plan {
+        loop {
+            let is_informed = *plans.borrow() >= first_informed_plan;
+            if !hurry_out(board, barcode)? && is_informed {
+                break;
+            }
             board.wake();
             let waited = board.stopping().run_until_cancelled(tokio::time::sleep(POLL)).await;
             waited.ok_or_else(|| HardwareError::Failed(Stopping.to_string()))?;

@@ -26,9 +26,10 @@ async fn a_failed_fsync_of_the_cache_or_the_catalogue_fails_the_put() {
     let mut site = site_with_failing_fsync().await;
     site.put("vault", "key", b"first").await;
     for (files, size) in [("*/cache/*", 100), ("*/cache/*", 3 * MIB), ("*-wal", 100), ("*-wal", 3 * MIB)] {
-        // A write to the catalogue that is still on its way would take the failure.
+        // A write to the catalogue that is still on its way would take the failure, as would the purge of what was overwritten.
         site.restart().await;
         site.put("vault", "neighbour", b"in the same segment").await;
+        site.cli(&["evict", "--all"]).await.success();
         fs::write(trigger(&site), files).unwrap();
         let reply = site.raw("PUT", "/vault/key").body(data(1, size)).send().await;
         assert_eq!(reply.error(), (500, "InternalError"), "{size} bytes, with {files} failing");

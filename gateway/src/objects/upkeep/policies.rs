@@ -143,7 +143,8 @@ impl Store {
         }
         self.mover.rouse_upkeep().await?;
         let mut waiting = None;
-        while waiting.is_none() && (recopies::is_conforming(db, id).await? || self.has_unsettled_pins().await?) {
+        // Settling a pin queues its fetch, so pins are looked at first.
+        while waiting.is_none() && (self.has_unsettled_pins().await? || recopies::is_conforming(db, id).await?) {
             let left = counters::totals(db).await?.of(Counter::RecopyBytes);
             progress.set(progress.total().saturating_sub(left), progress.total().max(left));
             waiting = self.mover.upkeep_obstacle().or(self.policy(bucket, prefix).await?.unmet);

@@ -127,7 +127,13 @@ impl Store {
                 // Read last, so that the report is never older than the finding that the work has ended.
                 let repack = repacks::get(db, barcode).await?;
                 let cartridge = cartridges::get(db, barcode).await?;
-                reports.extend(cartridge.map(|cartridge| self.report_repack(&cartridge, repack.as_ref())));
+                reports.extend(cartridge.map(|mut cartridge| {
+                    // An erased cartridge may be in use again already.
+                    if repack.is_none() && cartridge.state != CartridgeState::Retired {
+                        (cartridge.state, cartridge.live_bytes) = (CartridgeState::Blank, 0);
+                    }
+                    self.report_repack(&cartridge, repack.as_ref())
+                }));
             }
             progress.set(total.saturating_sub(reports.iter().map(|report| report.live_bytes).sum()), total);
             if unfinished.is_empty() {
@@ -136,7 +142,12 @@ impl Store {
             let survey = self.mover.survey().await?;
             let obstacles: Option<Vec<String>> =
                 unfinished.iter().map(|it| self.obstacle_to_repack(&survey, it)).collect();
-            if let Some(cause) = obstacles.and_then(|mut all| all.pop()) {
+            // The batch that ended the work may also have filled the last cartridge.
+            let mut is_ending = false;
+            for repack in unfinished.iter().filter(|repack| repack.phase == RepackPhase::Moving) {
+                is_ending |= repacks::phase_due(db, repack).await? == RepackPhase::Released;
+            }
+            if let Some(cause) = obstacles.filter(|_| !is_ending).and_then(|mut all| all.pop()) {
                 return Err(UpkeepError::Blocked(cause));
             }
             self.mover.next_upkeep_step().await?;
