@@ -91,6 +91,42 @@ async fn another_copy_is_read_once_a_second_drive_has_failed_too() {
 }
 
 #[tokio::test]
+async fn a_repack_and_a_rebuild_turn_to_another_drive_too() {
+    let blind = Fault::unreadable("TW0001L9", 1, 4..=1000).on_device(Device::Drive(0));
+    let (mut site, body) = shelved(1).await;
+    site.stop().await;
+    // Either drive may be the first to take it.
+    for drive in 0..2 {
+        crate::rebuild::burn(&site);
+        site.inject(&[blind.clone().on_device(Device::Drive(drive))]);
+        assert_eq!(site.json("rebuild").await["objects"], 1);
+    }
+    site.start().await;
+    site.inject(&[blind]);
+    site.ok("repack TW0001L9").await;
+    assert_eq!(site.holders("vault", "a").await, ["TW0002L9"]);
+    assert!(site.cartridge("TW0001L9").await["note"].as_str().is_none_or(|note| !note.contains("not all")));
+    assert!(site.get("vault", "a").await == body);
+}
+
+#[tokio::test]
+async fn a_drive_that_reads_no_label_condemns_nothing() {
+    let (site, _) = shelved(6).await;
+    let blind = |number| Fault::unreadable(&format!("TW000{number}L9"), 0, 0..=2).on_device(Device::Drive(0));
+    site.inject(&(1..=6).map(blind).collect::<Vec<_>>());
+    site.cli(&["verify"]).await.success();
+    assert_eq!(site.metric("tapewell_tape_read_errors_total").await, 0.0);
+}
+
+#[tokio::test]
+async fn bad_cartridges_do_not_take_every_drive_out_of_service() {
+    let (site, _) = shelved(3).await;
+    site.inject(&[1, 2, 3].map(|number| Fault::unreadable(&format!("TW000{number}L9"), 0, 0..=2)));
+    failed_verify(&site, "--all").await;
+    assert!(site.attention().await.matches("is out of service").count() < 2);
+}
+
+#[tokio::test]
 async fn an_object_without_a_good_copy_is_reported_until_it_can_be_read_again() {
     let (site, body) = archived(1, "").await;
     site.inject(&[site.bad_block("vault", "a", 1, 5).await]);
@@ -229,6 +265,6 @@ async fn a_drive_that_reads_nothing_is_taken_out_of_service_before_it_condemns_e
     assert!(site.attention().await.contains("is out of service"));
     assert_eq!(
         site.json("cartridge list").await.as_array().unwrap().iter().filter(|it| it["state"] == "open").count(),
-        1
+        2
     );
 }

@@ -74,6 +74,29 @@ async fn a_failed_drive_hands_its_work_on_and_can_be_put_back_in_service() {
 }
 
 #[tokio::test]
+async fn a_cartridge_that_breaks_drives_or_is_broken_is_not_loaded_again() {
+    let breaks_drives = Fault::new(Effect::Sense(4, 0x44, 0)).on_opcode(opcode::READ).always();
+    let snapped = Fault::new(Effect::Alert(14)).on_opcode(opcode::READ);
+    for (fault, drives_lost) in [(breaks_drives, 1), (snapped, 0)] {
+        let site = site_with("drives = 3").await;
+        site.put("vault", "a", b"text").await;
+        site.flush_and_evict().await;
+        site.inject(&[fault.on_cartridge(FIRST_CARTRIDGE)]);
+        site.cli(&["verify"]).await;
+        wait_for_attention(&site, "is not loaded again").await;
+        assert_eq!(site.attention().await.matches("is out of service").count(), drives_lost);
+        assert_eq!(site.cartridge(FIRST_CARTRIDGE).await["state"], "suspect");
+        site.put("vault", "b", b"more").await;
+        assert_cold_read(&site, "b", b"more").await;
+
+        site.inject(&[]);
+        site.ok("cartridge eject TW0001L9").await;
+        site.ok("cartridge import").await;
+        site.ok("verify TW0001L9").await;
+    }
+}
+
+#[tokio::test]
 async fn cartridges_that_cannot_be_written_are_named_and_left_as_they_are() {
     let mut site = Site::stopped("[[library]]\ncartridges = 1");
     fs::create_dir_all(site.data_dir().join("library")).unwrap();
@@ -245,7 +268,10 @@ async fn a_drive_test_needs_consent_and_a_scratch_cartridge_which_it_leaves_blan
 
     assert!(test(&site, &["TW0002L9"]).await.failure().contains("--yes"));
     assert!(test(&site, &["NOSUCHL9", "--yes"]).await.failure().contains("no cartridge"));
-    assert!(test(&site, &[FIRST_CARTRIDGE, "--yes", "--overwrite"]).await.failure().contains("one of Tapewell's"));
+    for faults in [vec![Fault::unreadable(FIRST_CARTRIDGE, 0, 0..=2)], vec![]] {
+        site.inject(&faults);
+        assert!(test(&site, &[FIRST_CARTRIDGE, "--yes", "--overwrite"]).await.failure().contains("one of Tapewell's"));
+    }
     assert!(test(&site, &["TW0003L9", "--yes"]).await.failure().contains("--overwrite"));
     test(&site, &["TW0003L9", "--yes", "--overwrite"]).await.success();
     let report = test(&site, &["TW0003L9", "--yes", "--json"]).await.json();

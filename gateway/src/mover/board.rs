@@ -35,6 +35,8 @@ pub(super) struct State {
     pub(super) inspections: Vec<Inspection>,
     /// Cartridges that a drive could not read, with that drive, until they have been in another.
     pub(super) handed_over: HashMap<String, usize>,
+    /// Cartridges that a drive could not load, or broke down on, with that drive, until a job on them succeeds.
+    pub(super) harmed: HashMap<String, usize>,
     /// Cartridges whose last job failed.
     troubles: HashMap<String, Trouble>,
     /// Batches that have failed since the last that did not.
@@ -155,7 +157,11 @@ impl State {
     /// As if there were no other nodes.
     pub(super) fn reach_here(&self, barcode: &str) -> Result<Cartridge, Unreachable> {
         let holder = self.libraries.iter().find(|(_, library)| library.places.contains_key(barcode));
-        let library = holder.filter(|_| !self.leaving.contains(barcode)).ok_or(Unreachable::Absent)?.0.clone();
+        let (library, contents) = holder.filter(|_| !self.leaving.contains(barcode)).ok_or(Unreachable::Absent)?;
+        if let Some(cause) = contents.stock.quarantined.get(barcode) {
+            return Err(Unreachable::Failing(cause.clone()));
+        }
+        let library = library.clone();
         if let Some(drive) = self.drives.iter().find(|drive| drive.loaded.as_deref() == Some(barcode))
             && drive.out_of_service.is_some()
             && drive.idle()
@@ -198,6 +204,8 @@ impl State {
         let earlier = self.troubles.remove(barcode);
         if let Some(cause) = failure {
             self.troubles.insert(barcode.to_owned(), Trouble::after(earlier.as_ref(), cause));
+        } else {
+            self.harmed.remove(barcode);
         }
     }
 

@@ -92,6 +92,18 @@ impl DriveError {
         matches!(self, Self::Medium(Cause { sense: Some(sense), .. }) if matches!(sense.code(), (3, 0x11 | 0x14, _)))
     }
 
+    /// The cartridge may have caused a failure that it would cause in every other drive too.
+    pub fn may_harm_drives(&self) -> bool {
+        match self {
+            Self::Unusable(_) => true,
+            // A wrong checksum on the link says nothing of the tape.
+            Self::Hardware(Cause { sense: Some(sense), .. }) => {
+                sense.key == SenseKey::HARDWARE && sense.code().1 != 0x10
+            }
+            _ => false,
+        }
+    }
+
     /// The drive should be taken out of service.
     pub fn blames_drive(&self) -> bool {
         matches!(self, Self::Hardware(_) | Self::Reserved(_)) || self.lost_to(SenseKey::HARDWARE)

@@ -58,6 +58,8 @@ pub struct Alert(pub u8);
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Advice {
     RetireCartridge,
+    /// Its tape has snapped or its mechanism has failed, so it must not be loaded again.
+    BrokenCartridge,
     /// The cartridge or the drive, and only history can tell which.
     Suspect,
     Clean,
@@ -71,7 +73,8 @@ pub enum Advice {
 impl Alert {
     pub fn advice(self) -> Advice {
         match self.0 {
-            4 | 7 | 13 | 14 | 15 | 19 | 59 => Advice::RetireCartridge,
+            4 | 7 | 15 | 19 | 59 => Advice::RetireCartridge,
+            13 | 14 => Advice::BrokenCartridge,
             1..=3 | 5 | 6 | 18 | 51..=55 => Advice::Suspect,
             11 => Advice::Nothing,
             20 | 21 => Advice::Clean,

@@ -5,6 +5,7 @@ use uuid::Uuid;
 use super::{FORMAT_VERSION, ReadOnly};
 use crate::drive::{Attribute, AttributeFormat, DriveError, Tape};
 
+const OUR_VENDOR: &[u8] = b"Tapewell";
 pub(super) const CHANGE_REFERENCE: u16 = 0x0009;
 const VENDOR: u16 = 0x0800;
 const APPLICATION: u16 = 0x0801;
@@ -81,13 +82,18 @@ pub(super) fn write_error(tape: &mut dyn Tape) -> Result<Option<ReadOnly>, Drive
     Ok(matches!(read(tape, 0, LOCK)?.as_deref(), Some([2 | 4 | 5 | 6])).then_some(ReadOnly::WriteError))
 }
 
+/// Whether Tapewell was the last to format the cartridge as LTFS, which can be told without reading any block.
+pub fn was_formatted_by_tapewell(tape: &mut dyn Tape) -> Result<bool, DriveError> {
+    Ok(read(tape, 0, VENDOR)?.as_deref() == Some(OUR_VENDOR))
+}
+
 /// Tells library software what the cartridge is, without a load.
 pub(super) fn describe(tape: &mut dyn Tape, barcode: &str, name: &str) -> Result<(), DriveError> {
     use AttributeFormat::{Ascii, Binary, Text};
     let name = &name[..name.floor_char_boundary(159)];
     let barcode = if barcode.is_ascii() { barcode } else { "" };
     let attributes: [(u16, AttributeFormat, usize, &[u8]); 9] = [
-        (VENDOR, Ascii, 8, b"Tapewell"),
+        (VENDOR, Ascii, 8, OUR_VENDOR),
         (APPLICATION, Ascii, 32, b"LTFS"),
         (APPLICATION_VERSION, Ascii, 8, env!("CARGO_PKG_VERSION").as_bytes()),
         (VOLUME_NAME, Text, 160, name.as_bytes()),

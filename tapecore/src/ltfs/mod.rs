@@ -33,6 +33,7 @@ pub use finding::{Finding, Repair};
 pub use format::{DEFAULT_BLOCK_BYTES, Format};
 pub use index::{Children, Entry, EntryId, Extent, File, Header, Index, Kind, Lock, Times, Walk, Xattrs};
 pub use label::Label;
+pub use memory::was_formatted_by_tapewell;
 pub use name::is_legal_name;
 pub use probe::{Contents, probe};
 pub use reader::{ExtentReader, FileReader, Location};

@@ -60,6 +60,7 @@ pub(super) fn require_scratch(drive: &mut Drive, overwrite: bool) -> Result<(), 
         Some(Err(LtfsError::Drive(DriveError::MissingKey { id }))) if id.starts_with(KEY_ID_PREFIX) => {
             return Err(OURS.into());
         }
+        Some(Err(_)) if ltfs::was_formatted_by_tapewell(drive)? => return Err(OURS.into()),
         Some(Ok(Contents::Ltfs(label))) => format!("the LTFS volume {}", label.uuid),
         Some(Err(error)) => format!("something that cannot be read ({error})"),
         other => {

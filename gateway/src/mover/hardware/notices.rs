@@ -102,6 +102,11 @@ impl State {
                     Attention::warning(format!("The cartridge {cartridge} of library {name} is not {verb}: {why}."))
                 }));
             }
+            all.extend(stock.quarantined.iter().take(NAMED_AT_MOST).map(|(barcode, why)| {
+                Attention::critical(format!(
+                    "The cartridge {barcode} of library {name} is not loaded again: {why}. Eject it and look it over."
+                ))
+            }));
             all.extend(stock.spent_cleaners.iter().take(NAMED_AT_MOST).map(|barcode| {
                 Attention::warning(format!("The cleaning cartridge {barcode} of library {name} is spent. Replace it."))
             }));

@@ -21,6 +21,8 @@ pub(in crate::mover) struct Stock {
     pub(super) set_aside: BTreeMap<String, &'static str>,
     /// Cartridges that were loaded and turned out not to take writes. Leaving the library clears that.
     pub(in crate::mover) unwritable: BTreeMap<String, &'static str>,
+    /// Cartridges that might damage a drive, and why. Ejecting one clears that.
+    pub(in crate::mover) quarantined: BTreeMap<String, String>,
     /// The cleaning cartridges that are in slots.
     pub(super) cleaners: BTreeSet<String>,
     pub(in crate::mover) spent_cleaners: BTreeSet<String>,
@@ -63,6 +65,7 @@ impl Stock {
                 places.insert(barcode, place);
             }
         }
+        self.quarantined.retain(|barcode, _| places.contains_key(barcode));
         places
     }
 }

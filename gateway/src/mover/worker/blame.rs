@@ -1,18 +1,94 @@
-//! Telling a drive that reads badly from a cartridge that does: what one drive cannot read, a second gets to try.
+//! Telling a bad drive from a bad cartridge, so that neither ruins the others.
 
+use tapecore::drive::DriveError;
 use tapecore::ltfs::LtfsError;
 
-use super::{BAD_CARTRIDGES_TO_BLAME_DRIVE, JobError, Worker};
+use super::{Blame, JobError, Worker};
+use crate::model::CartridgeState;
+
+/// When this many cartridges fail in a row, the drive is the likelier cause, and must not ruin the rest.
+const BAD_CARTRIDGES_TO_BLAME_DRIVE: usize = 3;
 
 impl Worker {
+    /// Deals with a failure that ended the work on a cartridge.
+    pub(super) fn react(&mut self, barcode: &str, error: &JobError) -> Blame {
+        let is_drives_error = matches!(error, JobError::Tape(LtfsError::Drive(_)));
+        let blame = self.note_harm(barcode, error).unwrap_or_else(|| self.note_failure(barcode, error));
+        if let Some(loaded) = &mut self.loaded {
+            loaded.forget();
+        }
+        if blame == Blame::Cartridge(CartridgeState::Suspect) && !self.has_failed_elsewhere(barcode) {
+            add_once(&mut self.bad_cartridges, barcode);
+        }
+        if blame == Blame::Drive {
+            self.take_out_of_service(&error.to_string());
+        } else if self.bad_cartridges.len() >= BAD_CARTRIDGES_TO_BLAME_DRIVE && is_drives_error {
+            self.take_out_of_service(&all_failed(&self.bad_cartridges));
+        } else if blame != Blame::Nothing {
+            self.put_away();
+        }
+        blame
+    }
+
+    /// Deals with a failure that the cartridge could repeat in every drive. The second drive settles that it does.
+    fn note_harm(&mut self, barcode: &str, error: &JobError) -> Option<Blame> {
+        if !matches!(error, JobError::Tape(LtfsError::Drive(error)) if error.may_harm_drives()) {
+            return None;
+        }
+        let first = *self.context.board.lock().harmed.entry(barcode.to_owned()).or_insert(self.id);
+        let blame = self.note_failure(barcode, &JobError::Unexpected(error.to_string()));
+        if first == self.id {
+            return Some(error.blame());
+        }
+        self.quarantine(barcode, format!("two drives have failed on it, the second with {error}"));
+        Some(blame)
+    }
+
+    /// Keeps a cartridge out of every drive for as long as it stays in the library.
+    pub(super) fn quarantine(&self, barcode: &str, cause: String) {
+        if !self.bay.is_fed_by_hand() {
+            let mut board = self.context.board.lock();
+            let library = board.libraries.entry(self.bay.library.clone()).or_default();
+            library.stock.quarantined.insert(barcode.to_owned(), cause);
+        }
+    }
+
+    /// Logs a failure, and stops writes to a cartridge that is to blame.
+    pub(super) fn note_failure(&mut self, barcode: &str, error: &JobError) -> Blame {
+        let blame = error.blame();
+        self.metrics.failures.inc();
+        self.upkeep.note_failure();
+        if let Blame::Cartridge(state) = blame {
+            tracing::error!(barcode, %error, "the cartridge is now {state}, and will not be written");
+            if let Some(loaded) = self.loaded.as_mut().filter(|loaded| loaded.barcode == barcode) {
+                loaded.abandon_volume();
+            }
+            if let Err(error) = self.set_state(barcode, state, Some(error.to_string())) {
+                tracing::error!(barcode, %error, "the cartridge's state could not be recorded");
+            }
+        } else {
+            tracing::warn!(barcode, %error, "work on the cartridge failed, and will be tried again");
+        }
+        blame
+    }
+
     /// Gives back a failure to read if it is to count as damage to the cartridge. Any other ends the job.
     pub(super) fn fault_of_cartridge(&mut self, barcode: &str, error: JobError) -> Result<JobError, JobError> {
-        if !error.blames_cartridge() || self.is_to_blame(barcode, &error) {
+        if !error.blames_cartridge() {
             return Err(error);
         }
-        if matches!(&error, JobError::Tape(LtfsError::Drive(error)) if error.is_unreadable())
-            && self.context.board.lock().may_hand_over(barcode, self.id)
-        {
+        if matches!(error, JobError::Tape(LtfsError::Drive(_))) && !self.has_failed_elsewhere(barcode) {
+            add_once(&mut self.unread_cartridges, barcode);
+        }
+        if self.unread_cartridges.len() >= BAD_CARTRIDGES_TO_BLAME_DRIVE {
+            let cause = all_failed(&std::mem::take(&mut self.unread_cartridges));
+            return Err(DriveError::Hardware(cause.into()).into());
+        }
+        let is_unreadable = match &error {
+            JobError::Tape(LtfsError::Drive(error)) => error.is_unreadable(),
+            error => matches!(error, JobError::Tape(LtfsError::DamagedIndex { .. })),
+        };
+        if is_unreadable && self.context.board.lock().may_hand_over(barcode, self.id) {
             self.note_failure(barcode, &error);
             return Err(JobError::ForAnotherDrive);
         }
@@ -27,17 +103,18 @@ impl Worker {
         self.context.upkeep.wake();
     }
 
-    /// Whether the drive has now failed on so many cartridges that the error is to end its job, and its service.
-    fn is_to_blame(&mut self, barcode: &str, error: &JobError) -> bool {
-        if matches!(error, JobError::Tape(LtfsError::Drive(_)))
-            && !self.unread_cartridges.iter().any(|it| it == barcode)
-        {
-            self.unread_cartridges.push(barcode.to_owned());
-        }
-        let is_to_blame = self.unread_cartridges.len() >= BAD_CARTRIDGES_TO_BLAME_DRIVE;
-        if is_to_blame {
-            self.bad_cartridges = std::mem::take(&mut self.unread_cartridges);
-        }
-        is_to_blame
+    fn has_failed_elsewhere(&self, barcode: &str) -> bool {
+        let board = self.context.board.lock();
+        [&board.handed_over, &board.harmed].iter().any(|drives| drives.get(barcode).is_some_and(|id| *id != self.id))
     }
+}
+
+fn add_once(barcodes: &mut Vec<String>, barcode: &str) {
+    if !barcodes.iter().any(|known| known == barcode) {
+        barcodes.push(barcode.to_owned());
+    }
+}
+
+fn all_failed(barcodes: &[String]) -> String {
+    format!("cartridges {} all failed in it", barcodes.join(", "))
 }

@@ -2,6 +2,7 @@
 
 mod ahead;
 mod batch;
+mod blame;
 mod error;
 mod feed;
 mod fetch;
@@ -10,7 +11,6 @@ pub(super) mod migrate;
 mod mount;
 mod recall;
 mod repack;
-mod second_drive;
 mod tend;
 mod upkeep;
 mod verify;
@@ -33,8 +33,6 @@ use super::scheduler::{Doing, Job, Work};
 use crate::catalog::{CatalogError, Tx, cartridges};
 use crate::model::{CartridgeState, Time};
 
-/// When this many cartridges fail in a row, the drive is the likelier cause, and must not ruin the rest.
-const BAD_CARTRIDGES_TO_BLAME_DRIVE: usize = 3;
 const FAILED_UNLOADS_TO_BLAME_DRIVE: u32 = 3;
 /// How often an idle drive looks for an errand.
 const IDLE_TICK: Duration = Duration::from_millis(500);
@@ -155,46 +153,6 @@ impl Worker {
         if matches!(job.work, Work::Migrate(_)) {
             board.migration_trouble = cause.map(|cause| Trouble::after(board.migration_trouble.as_ref(), cause));
         }
-    }
-
-    /// Deals with a failure that ended the work on a cartridge.
-    fn react(&mut self, barcode: &str, error: &JobError) -> Blame {
-        let blame = self.note_failure(barcode, error);
-        if let Some(loaded) = &mut self.loaded {
-            loaded.forget();
-        }
-        if blame == Blame::Cartridge(CartridgeState::Suspect) && !self.bad_cartridges.iter().any(|bad| bad == barcode) {
-            self.bad_cartridges.push(barcode.to_owned());
-        }
-        if blame == Blame::Drive {
-            self.take_out_of_service(&error.to_string());
-        } else if self.bad_cartridges.len() >= BAD_CARTRIDGES_TO_BLAME_DRIVE
-            && matches!(error, JobError::Tape(tapecore::ltfs::LtfsError::Drive(_)))
-        {
-            self.take_out_of_service(&format!("cartridges {} all failed in it", self.bad_cartridges.join(", ")));
-        } else if blame != Blame::Nothing {
-            self.put_away();
-        }
-        blame
-    }
-
-    /// Logs a failure, and stops writes to a cartridge that is to blame.
-    fn note_failure(&mut self, barcode: &str, error: &JobError) -> Blame {
-        let blame = error.blame();
-        self.metrics.failures.inc();
-        self.upkeep.note_failure();
-        if let Blame::Cartridge(state) = blame {
-            tracing::error!(barcode, %error, "the cartridge is now {state}, and will not be written");
-            if let Some(loaded) = self.loaded.as_mut().filter(|loaded| loaded.barcode == barcode) {
-                loaded.abandon_volume();
-            }
-            if let Err(error) = self.set_state(barcode, state, Some(error.to_string())) {
-                tracing::error!(barcode, %error, "the cartridge's state could not be recorded");
-            }
-        } else {
-            tracing::warn!(barcode, %error, "work on the cartridge failed, and will be tried again");
-        }
-        blame
     }
 
     fn take_out_of_service(&mut self, cause: &str) {

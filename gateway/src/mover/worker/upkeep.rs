@@ -107,6 +107,10 @@ impl Worker {
                 (Advice::RetireCartridge, Some(barcode)) => {
                     self.note_failure(barcode, &JobError::Unexpected(cause));
                 }
+                (Advice::BrokenCartridge, Some(barcode)) => {
+                    self.quarantine(barcode, cause.clone());
+                    self.note_failure(barcode, &JobError::Unexpected(cause));
+                }
                 (Advice::FailDrive, _) if self.is_in_service() => {
                     tracing::error!("the drive is out of service: {cause}");
                     self.post(|drive| drive.out_of_service = Some(cause));
