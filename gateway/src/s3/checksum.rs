@@ -101,6 +101,10 @@ impl Hasher {
         Self { algorithm, state }
     }
 
+    pub(super) fn is_crc(&self) -> bool {
+        matches!(self.state, State::Crc(_))
+    }
+
     pub fn update(&mut self, data: &[u8]) {
         match &mut self.state {
             State::Crc(state) => crc_fast::Digest::update(state, data),

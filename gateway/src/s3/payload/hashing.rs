@@ -3,12 +3,11 @@
 //! MD5 is the slowest step of an upload and cannot be split, so it has a lane to itself, and the other digests share a
 //! second. A lane holds a thread of the blocking pool only while it has data, so slow clients cannot use up the pool.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
-use md5::Md5;
 use sha2::{Digest, Sha256};
-use tokio::sync::mpsc;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::{JoinError, JoinHandle, spawn_blocking};
 
 use super::chunked::Trailer;
@@ -18,10 +17,20 @@ use crate::s3::{S3Error, S3Result, checksum};
 
 /// Up to here, hashing costs less than waking another thread.
 const INLINE_BYTES: usize = 64 << 10;
-const BATCH_BYTES: usize = 256 << 10;
+const BATCH_BYTES: usize = 1 << 20;
 /// Even a tiny frame keeps a whole read buffer alive.
 const BATCH_INPUTS: usize = 64;
-const QUEUED_BATCHES: usize = 4;
+/// Every body may have this many batches waiting.
+const OWN_BATCHES: usize = 2;
+/// More for all bodies together, with which a fast one keeps MD5 busy while its other threads wait for a core or the disk.
+const SHARED_BATCHES: usize = 24;
+
+static SHARED_ROOM: LazyLock<Arc<Semaphore>> = LazyLock::new(|| Arc::new(Semaphore::new(SHARED_BATCHES)));
+
+struct Batch {
+    inputs: Vec<Input>,
+    _room: Option<OwnedSemaphorePermit>,
+}
 
 pub enum Input {
     Data(Bytes),
@@ -38,10 +47,19 @@ trait Absorb: Send + 'static {
     fn absorb(&mut self, input: &Input);
 }
 
+/// In assembly, which is a quarter faster than the `md-5` crate that the tests hold it to.
+struct Md5(fast_md5::Md5);
+
+impl Default for Md5 {
+    fn default() -> Self {
+        Self(fast_md5::Md5::new())
+    }
+}
+
 impl Absorb for Md5 {
     fn absorb(&mut self, input: &Input) {
         if let Input::Data(data) = input {
-            self.update(data);
+            self.0.update(data);
         }
     }
 }
@@ -51,6 +69,13 @@ struct Others {
     sha256: Option<Sha256>,
     checksum: Option<checksum::Hasher>,
     chunks: Option<ChunkVerifier>,
+}
+
+impl Others {
+    /// A CRC of data that has just arrived takes less time than waking another thread.
+    fn are_cheap(&self) -> bool {
+        self.sha256.is_none() && self.chunks.is_none() && self.checksum.as_ref().is_none_or(checksum::Hasher::is_crc)
+    }
 }
 
 impl Absorb for Others {
@@ -68,19 +93,19 @@ impl Absorb for Others {
 
 enum Lane<S> {
     Inline(S),
-    Apart { queue: mpsc::Sender<Arc<[Input]>>, outcome: JoinHandle<Result<S, JoinError>> },
+    Apart { queue: mpsc::UnboundedSender<Arc<Batch>>, outcome: JoinHandle<Result<S, JoinError>> },
 }
 
 impl<S: Absorb + Default> Lane<S> {
     fn move_apart(&mut self) {
         let Self::Inline(state) = self else { return };
         let mut state = std::mem::take(state);
-        let (queue, mut queued) = mpsc::channel::<Arc<[Input]>>(QUEUED_BATCHES);
+        let (queue, mut queued) = mpsc::unbounded_channel::<Arc<Batch>>();
         let outcome = tokio::spawn(async move {
             while let Some(first) = queued.recv().await {
                 (state, queued) = spawn_blocking(move || {
                     for batch in std::iter::successors(Some(first), |_| queued.try_recv().ok()) {
-                        batch.iter().for_each(|input| state.absorb(input));
+                        batch.inputs.iter().for_each(|input| state.absorb(input));
                     }
                     (state, queued)
                 })
@@ -91,10 +116,10 @@ impl<S: Absorb + Default> Lane<S> {
         *self = Self::Apart { queue, outcome };
     }
 
-    async fn feed(&mut self, batch: &Arc<[Input]>) -> S3Result<()> {
+    fn feed(&mut self, batch: &Arc<Batch>) -> S3Result<()> {
         match self {
-            Self::Inline(state) => batch.iter().for_each(|input| state.absorb(input)),
-            Self::Apart { queue, .. } => queue.send(batch.clone()).await.map_err(S3Error::internal)?,
+            Self::Inline(state) => batch.inputs.iter().for_each(|input| state.absorb(input)),
+            Self::Apart { queue, .. } => queue.send(Arc::clone(batch)).map_err(S3Error::internal)?,
         }
         Ok(())
     }
@@ -113,6 +138,7 @@ impl<S: Absorb + Default> Lane<S> {
 pub struct Hashing {
     md5: Lane<Md5>,
     others: Lane<Others>,
+    own_room: Arc<Semaphore>,
     batch: Vec<Input>,
     batch_bytes: usize,
     total_bytes: usize,
@@ -123,8 +149,9 @@ impl Hashing {
         let others =
             Others { sha256: sha256.then(Sha256::new), checksum: algorithm.map(checksum::Hasher::new), chunks };
         Self {
-            md5: Lane::Inline(Md5::new()),
+            md5: Lane::Inline(Md5::default()),
             others: Lane::Inline(others),
+            own_room: Arc::new(Semaphore::new(OWN_BATCHES)),
             batch: Vec::new(),
             batch_bytes: 0,
             total_bytes: 0,
@@ -153,16 +180,23 @@ impl Hashing {
     }
 
     async fn feed_lanes(&mut self) -> S3Result<()> {
+        let mut room = None;
         if self.total_bytes > INLINE_BYTES {
+            let (own, shared) = (Arc::clone(&self.own_room), Arc::clone(&SHARED_ROOM));
+            room = tokio::select! {
+                biased;
+                room = own.acquire_owned() => room.ok(),
+                room = shared.acquire_owned() => room.ok(),
+            };
             self.md5.move_apart();
-            if !matches!(self.others, Lane::Inline(Others { sha256: None, checksum: None, chunks: None })) {
+            if !matches!(&self.others, Lane::Inline(others) if others.are_cheap()) {
                 self.others.move_apart();
             }
         }
-        let batch = self.batch.drain(..).collect();
+        let batch = Arc::new(Batch { inputs: std::mem::take(&mut self.batch), _room: room });
         self.batch_bytes = 0;
-        self.md5.feed(&batch).await?;
-        self.others.feed(&batch).await
+        self.md5.feed(&batch)?;
+        self.others.feed(&batch)
     }
 
     /// Fails if the signature of any chunk, or of the trailer, was wrong.
@@ -173,7 +207,7 @@ impl Hashing {
             chunks.finish(&trailer.fields, trailer.signature.as_deref())?;
         }
         Ok(Sums {
-            md5: md5.finalize().into(),
+            md5: md5.0.finalize(),
             sha256: others.sha256.map(|sha256| sha256.finalize().into()),
             checksum: others.checksum.map(checksum::Hasher::finish),
         })
