@@ -85,8 +85,15 @@ async fn shorten(segment: Option<(Arc<OpenFile>, u64)>) {
 async fn write_in_groups(mut queue: mpsc::Receiver<Append>) {
     let mut group = Vec::new();
     while queue.recv_many(&mut group, WRITES_PER_SYNC).await > 0 {
-        let group = std::mem::take(&mut group);
-        blocking(move || write_group(group)).await;
+        let mut group = std::mem::take(&mut group);
+        queue = blocking(move || {
+            while !group.is_empty() {
+                write_group(group);
+                group = std::iter::from_fn(|| queue.try_recv().ok()).take(WRITES_PER_SYNC).collect();
+            }
+            queue
+        })
+        .await;
     }
 }
 

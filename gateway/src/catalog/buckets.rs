@@ -36,11 +36,13 @@ pub(crate) async fn save(tx: &Tx, bucket: &Bucket) -> Result<(), CatalogError> {
                ON CONFLICT (name) DO UPDATE SET id = excluded.id, owner = excluded.owner, record = excluded.record";
     let record = serde_json::to_string(bucket)?;
     tx.execute(sql, args![bucket.name.as_bytes(), bucket.id, bucket.owner, record]).await?;
+    tx.note_bucket_changed();
     lifecycle::reset(tx, bucket).await
 }
 
 pub(crate) async fn delete(tx: &Tx, name: &str) -> Result<(), CatalogError> {
     tx.execute("DELETE FROM buckets WHERE name = $1", args![name.as_bytes()]).await?;
+    tx.note_bucket_changed();
     lifecycle::forget(tx, name).await
 }
 

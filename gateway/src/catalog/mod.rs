@@ -19,6 +19,7 @@ pub(crate) mod events;
 mod fence;
 pub(crate) mod found;
 pub(crate) mod keys;
+mod known_buckets;
 pub(crate) mod lanes;
 pub(crate) mod lifecycle;
 pub(crate) mod listing;
@@ -60,6 +61,7 @@ pub(crate) use connect::Location;
 pub(crate) use db::Db;
 pub use error::CatalogError;
 pub(crate) use fence::{Company, Fence};
+use known_buckets::KnownBuckets;
 use row::args;
 pub(crate) use writer::Tx;
 use writer::{Message, Write};
@@ -72,6 +74,7 @@ struct Inner {
     shared: bool,
     fence: Arc<Fence>,
     readers: Db,
+    known_buckets: Arc<KnownBuckets>,
     /// Bounded by its senders: each waits for its answer, or sends once for a file that it had open.
     writes: mpsc::UnboundedSender<Message>,
     /// Closes when the writer has ended.
@@ -90,12 +93,21 @@ impl Catalog {
 
         let ((writes, queue), (running, ended)) = (mpsc::unbounded_channel(), oneshot::channel());
         let (runtime, fence) = (tokio::runtime::Handle::current(), Arc::<Fence>::default());
-        let guard = Arc::clone(&fence);
+        let known_buckets = Arc::<KnownBuckets>::default();
+        let (guard, known) = (Arc::clone(&fence), Arc::clone(&known_buckets));
         sqlite::spawn("catalog-write", move || {
-            runtime.block_on(writer::run(location, guard, queue));
+            runtime.block_on(writer::run(location, guard, known, queue));
             drop(running);
         })?;
-        Ok(Self(Arc::new(Inner { site, shared, fence, readers, writes, writer: Mutex::new(Some(ended)) })))
+        Ok(Self(Arc::new(Inner {
+            site,
+            shared,
+            fence,
+            readers,
+            known_buckets,
+            writes,
+            writer: Mutex::new(Some(ended)),
+        })))
     }
 
     /// Names this site's directory on every volume.

@@ -14,7 +14,7 @@ use tokio::sync::mpsc;
 
 use super::counters::{self, Counter};
 use super::row::args;
-use super::{CatalogError, Db, Fence, Location};
+use super::{CatalogError, Db, Fence, KnownBuckets, Location};
 use crate::model::{Id, Time};
 use crate::seams::{self, Io};
 
@@ -34,6 +34,7 @@ struct Shared {
 struct Ledger {
     last_id: Id,
     counted: BTreeMap<Counter, i64>,
+    changes_buckets: bool,
 }
 
 impl Tx {
@@ -49,6 +50,10 @@ impl Tx {
 
     pub(super) fn count_down(&self, counter: Counter, amount: u64) {
         *self.0.ledger.lock().counted.entry(counter).or_default() -= amount.cast_signed();
+    }
+
+    pub(super) fn note_bucket_changed(&self) {
+        self.0.ledger.lock().changes_buckets = true;
     }
 
     /// All totals, with what this transaction has counted so far.
@@ -79,7 +84,12 @@ pub(super) enum Message {
 }
 
 /// Blocks, so it has a thread of its own.
-pub(super) async fn run(location: Location, fence: Arc<Fence>, mut queue: mpsc::UnboundedReceiver<Message>) {
+pub(super) async fn run(
+    location: Location,
+    fence: Arc<Fence>,
+    known_buckets: Arc<KnownBuckets>,
+    mut queue: mpsc::UnboundedReceiver<Message>,
+) {
     let mut connection = None;
     let mut messages = Vec::new();
     let mut last_id = Id::default();
@@ -94,7 +104,7 @@ pub(super) async fn run(location: Location, fence: Arc<Fence>, mut queue: mpsc::
         if writes.is_empty() {
             continue;
         }
-        let committed = commit(&location, &fence, &mut connection, &mut last_id, &mut writes).await;
+        let committed = commit(&location, &fence, &known_buckets, &mut connection, &mut last_id, &mut writes).await;
         if let Err(error) = &committed {
             tracing::error!(%error, "a catalogue transaction failed");
             if let (CatalogError::DiskFull, Some(connection)) = (error, &connection) {
@@ -123,6 +133,7 @@ async fn close(connection: Option<Db>) {
 async fn commit(
     location: &Location,
     fence: &Fence,
+    known_buckets: &KnownBuckets,
     connection: &mut Option<Db>,
     last_id: &mut Id,
     writes: &mut [Box<dyn Write>],
@@ -135,7 +146,8 @@ async fn commit(
     let first_id: Id = db.one("UPDATE site SET last_id = last_id RETURNING last_id", args![]).await?;
     let passed = fence.pass(&db).await?;
     // The ids of a transaction that failed are not handed out again either.
-    let ledger = Mutex::new(Ledger { last_id: first_id.max(*last_id), counted: BTreeMap::new() });
+    let ledger =
+        Mutex::new(Ledger { last_id: first_id.max(*last_id), counted: BTreeMap::new(), changes_buckets: false });
     let tx = Tx(Arc::new(Shared { db, ledger }));
 
     tx.script("SAVEPOINT write").await?;
@@ -163,7 +175,11 @@ async fn commit(
     if let Location::Sqlite(path) = location {
         seams::disk(path, Io::Commit, || Ok(())).map_err(|error| CatalogError::Sqlite(error.to_string()))?;
     }
-    db.commit().await?;
+    let committed = db.commit().await;
+    if ledger.changes_buckets {
+        known_buckets.forget();
+    }
+    committed?;
     fence.committed(passed);
     Ok(())
 }

@@ -55,7 +55,7 @@ impl Store {
     }
 
     pub(crate) async fn bucket(&self, name: &str) -> Result<Bucket, ObjectError> {
-        buckets::get(self.catalog.read(), name).await?.ok_or(ObjectError::NoSuchBucket)
+        self.catalog.bucket(name).await?.ok_or(ObjectError::NoSuchBucket)
     }
 
     /// Buckets in name order, of one owner or of all. `after` is empty for the first page.

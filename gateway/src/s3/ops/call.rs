@@ -3,19 +3,26 @@
 use crate::catalog::versions::{Entry, Located};
 use crate::model::{Bucket, Object, Upload};
 use crate::objects::{ObjectError, Store};
-use crate::s3::{Code, Request, S3Error, S3Result};
+use crate::s3::{Code, Operation, Request, S3Error, S3Result};
 
 pub(super) struct Call<'a> {
     pub(super) store: &'a Store,
     pub(super) request: &'a Request,
     pub(super) bucket: Bucket,
-    /// The version that `versionId` names, or else the key's latest.
+    /// The version that `versionId` names, or else the key's latest. An upload that cannot depend on it has none.
     pub(super) entry: Option<Entry>,
 }
 
 impl<'a> Call<'a> {
     pub(super) async fn open(store: &'a Store, request: &'a Request) -> S3Result<Self> {
         let version_id = request.query.get("versionId").map(checked_version_id).transpose()?;
+        if version_id.is_none() && is_plain_upload(request) {
+            let bucket = store.bucket(&request.bucket).await.map_err(|error| about_bucket(error, &request.bucket))?;
+            // Only a policy could ask about the version that is overwritten.
+            if bucket.access.policy.is_none() {
+                return Ok(Self { store, request, bucket, entry: None });
+            }
+        }
         let found = match request.key.as_str() {
             "" => store.bucket(&request.bucket).await.map(|bucket| Located { bucket, entry: None }),
             key => store.locate(&request.bucket, key, version_id).await,
@@ -50,6 +57,11 @@ impl<'a> Call<'a> {
     pub(super) fn upload_id(&self) -> &'a str {
         self.request.query.get("uploadId").unwrap_or_default()
     }
+}
+
+fn is_plain_upload(request: &Request) -> bool {
+    matches!(request.operation, Operation::PutObject | Operation::UploadPart)
+        && ["if-match", "if-none-match"].iter().all(|name| !request.headers.contains_key(*name))
 }
 
 pub(super) fn about_bucket(error: ObjectError, name: &str) -> S3Error {
