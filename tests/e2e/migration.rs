@@ -74,6 +74,20 @@ async fn a_batch_is_plain_files_in_key_order() {
 }
 
 #[tokio::test]
+async fn a_streaming_batch_takes_in_what_falls_due_meanwhile() {
+    let mut site = site_with_bucket("[policy]\nmigrate_after = '1h'\n[[library]]\ndrives = 1\nrate = '2 MB/s'").await;
+    site.put("vault", "first", &data(1, 20 * MIB)).await;
+    site.ok("flush --no-wait").await;
+    site.wait_for_metric("tapewell_drive_written_bytes_total", |bytes| bytes > 0.0).await;
+    site.create_bucket("later").await;
+    site.put("later", "second", b"text").await;
+    site.ok("flush").await;
+    assert_eq!(site.metric("tapewell_index_syncs_total").await, 1.0);
+    assert_eq!(crate::rebuild::burn_and_rebuild(&mut site).await["buckets_without_settings"], serde_json::json!([]));
+    assert_eq!(site.get("later", "second").await, b"text");
+}
+
+#[tokio::test]
 async fn migration_moves_on_when_a_cartridge_fills() {
     let mut site = site_with_bucket("[[library]]\ncapacity = '32 MB'").await;
     let sizes = [10 * MIB, 70 * MIB + 17, 9 * MIB, 100];

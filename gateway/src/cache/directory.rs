@@ -122,13 +122,17 @@ impl Directory {
 
     /// The same, into a buffer of the chunk's length.
     pub(super) fn read_into(&self, extent: &Extent, chunk: Chunk, data: &mut [u8]) -> Result<(), CacheError> {
-        let path = self.path(extent.file);
-        if chunk.offset < extent.range.start || chunk.end() > extent.range.end {
-            return Err(CacheError::Damaged(path));
-        }
-        let offset = extent.file_offset + (chunk.offset - extent.range.start);
+        let (path, offset) = (self.path(extent.file), self.offset_of(extent, chunk)?);
         File::open(&path).and_then(|file| file.read_exact_at(data, offset)).map_err(CacheError::io(&path))?;
         if chunk.matches(data) { Ok(()) } else { Err(CacheError::Damaged(path)) }
+    }
+
+    /// Where a chunk starts in its extent's file.
+    pub(super) fn offset_of(&self, extent: &Extent, chunk: Chunk) -> Result<u64, CacheError> {
+        if chunk.offset < extent.range.start || chunk.end() > extent.range.end {
+            return Err(CacheError::Damaged(self.path(extent.file)));
+        }
+        Ok(extent.file_offset + (chunk.offset - extent.range.start))
     }
 }
 

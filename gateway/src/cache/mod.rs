@@ -11,6 +11,8 @@ mod inflow;
 mod janitor;
 mod log;
 mod open_file;
+mod prefetch;
+mod priority;
 mod serving;
 mod sharing;
 mod space;
@@ -30,8 +32,11 @@ pub(crate) use directory::Directory;
 pub use error::CacheError;
 pub(crate) use inflow::{Inflow, Source as InflowSource};
 use log::Log;
+pub(crate) use prefetch::{Prefetched, Prefetcher};
+use priority::Priority;
+pub(crate) use priority::Stream;
 use serving::Loans;
-pub(crate) use serving::Slices;
+pub(crate) use serving::{Loan, Slices};
 pub(crate) use sharing::Footprint;
 use space::Purpose;
 pub(crate) use space::Shares;
@@ -62,6 +67,7 @@ struct Inner {
     pins: Mutex<HashMap<Id, usize>>,
     used: Mutex<HashSet<Id>>,
     loans: Loans,
+    priority: Priority,
     pressure: Notify,
     migration_blocked: AtomicBool,
     refusal: Mutex<Option<(tokio::time::Instant, CacheError)>>,
@@ -90,6 +96,7 @@ impl Cache {
             pins: Mutex::default(),
             used: Mutex::default(),
             loans: Loans::default(),
+            priority: Priority::default(),
             pressure: Notify::new(),
             migration_blocked: AtomicBool::new(false),
             refusal: Mutex::default(),
@@ -103,6 +110,11 @@ impl Cache {
     /// For readers that have a thread of their own.
     pub(crate) fn directory(&self) -> &Directory {
         &self.0.directory
+    }
+
+    /// For a drive, whose I/O goes before that of clients.
+    pub(crate) fn stream(&self) -> Stream {
+        self.0.priority.stream()
     }
 
     /// Reads a chunk that lies in `extent`, and checks it.

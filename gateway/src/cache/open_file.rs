@@ -90,6 +90,19 @@ impl OpenFile {
         Ok(offset)
     }
 
+    /// Blocks. Fills the file, syncs it and drops it from memory, where the ring has it for those who want it now.
+    pub(super) fn write_through(&self, chunks: &[Bytes]) -> Result<(), CacheError> {
+        let mut offset = 0;
+        for chunk in chunks {
+            let end = self.write(offset, std::slice::from_ref(chunk))?;
+            self.begin_writeback(offset, end - offset);
+            offset = end;
+        }
+        self.sync()?;
+        rustix::fs::fadvise(&self.file, 0, None, Advice::DontNeed).ok();
+        Ok(())
+    }
+
     /// Starts writing a range to disk without waiting, so that the final sync has little left to do.
     pub(super) fn begin_writeback(&self, offset: u64, length: u64) {
         // Only a hint. Pages that are still dirty stay cached.

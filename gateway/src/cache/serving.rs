@@ -18,12 +18,13 @@ use crate::model::{Chunk, Piece, chunk_sum};
 
 const CHUNKS_LENT: usize = 24;
 const CHUNKS_SLICED_AT_ONCE: usize = 4;
+const SPARE_BUFFERS: usize = 4;
 const SLICE_BYTES: u32 = 32 << 10;
 
 pub(super) struct Loans {
     lent: Arc<Semaphore>,
     slicing: Arc<Semaphore>,
-    /// Fresh memory costs a page fault for every 4 KiB, which is more than reading into it does.
+    /// Fresh memory has to be cleared, which costs as much as reading into it.
     spare_buffers: Arc<Mutex<Vec<Vec<u8>>>>,
 }
 
@@ -44,9 +45,10 @@ impl Slices {
     }
 }
 
-struct Loan<T> {
-    data: T,
-    _permit: OwnedSemaphorePermit,
+/// Data that holds a permit for as long as anything holds it.
+pub(crate) struct Loan<T> {
+    pub(crate) data: T,
+    pub(crate) _permit: OwnedSemaphorePermit,
 }
 
 impl<T: AsRef<[u8]>> AsRef<[u8]> for Loan<T> {
@@ -69,7 +71,10 @@ impl AsRef<[u8]> for Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        self.home.lock().push(std::mem::take(&mut self.memory));
+        let mut spares = self.home.lock();
+        if spares.len() < SPARE_BUFFERS {
+            spares.push(std::mem::take(&mut self.memory));
+        }
     }
 }
 
@@ -87,6 +92,7 @@ impl Cache {
             return Ok(from(chunk, self.read_short(extent, chunk).await?));
         }
         if slices.at(position).is_none() {
+            self.0.priority.give_way(chunk.length.into()).await;
             if let Ok(permit) = Arc::clone(&self.0.loans.lent).try_acquire_owned() {
                 return Ok(from(chunk, Bytes::from_owner(self.borrow(extent, chunk, permit).await?)));
             }

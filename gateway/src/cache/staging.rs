@@ -71,7 +71,7 @@ impl Cache {
             self.write_small(Purpose::Recall, slot, chunks).await?
         } else {
             let file = Arc::clone(&slot.file);
-            blocking(move || file.write(0, &chunks).and_then(|_| file.sync())).await?;
+            blocking(move || file.write_through(&chunks)).await?;
             Place { slot, own_file: true }
         };
         let recorded = self.0.catalog.write(move |tx| async move {
@@ -105,6 +105,7 @@ impl Staging {
             && self.gathered.bytes >= WRITE_BYTES
         {
             let file = Arc::clone(&slot.file);
+            self.give_way().await;
             let (written, data) = (self.finish_writing().await?, self.gathered.take());
             let shared = self.inflow.as_ref().map(|source| (Arc::clone(&source.0), self.cache.clone()));
             self.writing = Some(tokio::task::spawn_blocking(move || {
@@ -131,6 +132,7 @@ impl Staging {
 
     /// Like [`Self::finish`], where the announced size was only an upper bound.
     pub(crate) async fn finish_short(mut self) -> Result<Staged, CacheError> {
+        self.give_way().await;
         let (mut written, data) = (self.finish_writing().await?, self.gathered.take());
         let place = match self.slot.filter(|_| self.received > 0) {
             None => None,
@@ -152,6 +154,10 @@ impl Staging {
             }
         };
         Ok(Staged { piece: written.into_piece(), place, inflow: self.inflow })
+    }
+
+    async fn give_way(&self) {
+        self.cache.0.priority.give_way(self.gathered.bytes as u64).await;
     }
 
     async fn finish_writing(&mut self) -> Result<Written, CacheError> {

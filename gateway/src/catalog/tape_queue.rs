@@ -214,7 +214,7 @@ pub(crate) async fn record_written(tx: &Tx, copy: u8, written: Vec<(Id, TapeExte
         id_list(&blobs)
     );
     let rows: Vec<(Id, u64, u64)> = tx.all(&sql, args![copy]).await?;
-    let queued: std::collections::HashMap<_, _> =
+    let mut queued: std::collections::HashMap<_, _> =
         rows.into_iter().map(|(blob, size, done)| (blob, (size, done))).collect();
 
     let mut wanted = Vec::new();
@@ -222,6 +222,8 @@ pub(crate) async fn record_written(tx: &Tx, copy: u8, written: Vec<(Id, TapeExte
     for (blob, extent) in written {
         let follows = |(size, done): &&(u64, u64)| *done == extent.range.start && extent.range.end <= *size;
         let Some(&(size, _)) = queued.get(&blob).filter(follows) else { continue };
+        // A copy that was begun again while its batch was open can be in that batch twice.
+        queued.remove(&blob);
         if extent.range.end == size {
             complete.push(blob);
         } else {

@@ -12,9 +12,10 @@ const LINGER: Duration = Duration::from_secs(1);
 
 pub(super) async fn keep(session: Arc<Session>, recalls: Recalls) {
     let mut changes = session.watch();
-    let mut deadline = None;
+    let (mut deadline, stream) = (None, recalls.cache().stream());
     loop {
         let Some(run) = session.ring.unkept(recalls.run_bytes()) else {
+            stream.rest();
             if session.retire_keeper() {
                 return;
             }
@@ -24,8 +25,17 @@ pub(super) async fn keep(session: Arc<Session>, recalls: Recalls) {
             continue;
         };
         let due = *deadline.get_or_insert_with(|| Instant::now() + LINGER);
-        if !run.ripe && session.is_producing() && tokio::time::timeout_at(due, changes.changed()).await.is_ok() {
-            continue;
+        if run.ripe {
+            while let Some(wait) = stream.turn() {
+                tokio::time::sleep(wait).await;
+            }
+            stream.begin(run.blocks.iter().map(|block| block.len() as u64).sum());
+        } else {
+            // The ring has room, so no drive waits for this.
+            stream.rest();
+            if session.is_producing() && tokio::time::timeout_at(due, changes.changed()).await.is_ok() {
+                continue;
+            }
         }
         deadline = None;
 

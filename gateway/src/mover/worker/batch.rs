@@ -32,6 +32,10 @@ pub(super) struct Claim {
     blobs: Vec<Id>,
     pub(super) items: Vec<Item>,
     pub(super) changes: Vec<(Id, Change)>,
+    /// What is to be written of all that was taken.
+    pub(super) bytes: u64,
+    most_bytes: u64,
+    record_bytes: usize,
 }
 
 /// What a synced batch did.
@@ -45,31 +49,27 @@ pub(super) struct Written {
 }
 
 impl Claim {
-    pub(super) fn new(lane: &Lane) -> Self {
-        Self { lane: lane.clone(), blobs: Vec::new(), items: Vec::new(), changes: Vec::new() }
+    pub(super) fn new(lane: &Lane, most_bytes: u64) -> Self {
+        let (blobs, items, changes) = Default::default();
+        Self { lane: lane.clone(), blobs, items, changes, bytes: 0, most_bytes, record_bytes: 0 }
     }
 
-    /// Takes what is due, up to about `most_bytes`, and puts it in the order to write it in.
-    pub(super) async fn fill(&mut self, context: &Context, most_bytes: u64) -> Result<(), CatalogError> {
-        let (node, lane) = (context.node.clone(), self.lane.clone());
-        self.changes = context
-            .catalog
-            .write(move |tx| async move { changes::claim(&tx, &lane, &node, MOST_CHANGES).await })
-            .await?;
+    /// Adds what is due, as far as there is room, in the order to write it in.
+    pub(super) async fn fill(&mut self, context: &Context) -> Result<(), CatalogError> {
+        let (node, lane, room) = (context.node.clone(), self.lane.clone(), MOST_CHANGES - self.changes.len());
+        self.changes.extend(
+            context.catalog.write(move |tx| async move { changes::claim(&tx, &lane, &node, room).await }).await?,
+        );
 
-        let (mut bytes, mut record_bytes) = (0, 0);
-        while bytes < most_bytes && self.blobs.len() < MOST_OBJECTS && record_bytes < MOST_RECORD_BYTES {
-            let (lane, node, room) = (self.lane.clone(), context.node.clone(), most_bytes - bytes);
-            let page =
-                context.catalog.write(move |tx| async move { claim_page(&tx, &lane, &node, room).await }).await?;
-            if page.is_empty() {
-                break;
-            }
-            self.blobs.extend(page.iter().map(|queued| queued.blob));
-            bytes += page.iter().map(|queued| queued.size - queued.done_bytes).sum::<u64>();
-            let items = describe(context, page).await?;
-            record_bytes += items.iter().map(Item::record_bytes).sum::<usize>();
+        let first = self.items.len();
+        let mut page = self.take_page(context).await?;
+        while !page.is_empty() {
+            // Neither is dropped when the other fails, or a page could be claimed and never settled.
+            let (next, items) = tokio::join!(self.take_page(context), describe(context, page));
+            let items = items?;
+            self.record_bytes += items.iter().map(Item::record_bytes).sum::<usize>();
             self.items.extend(items);
+            page = next?;
         }
         // An object that began on another cartridge goes first, so that it spans as few as it can. Then come
         // those that clients wait for.
@@ -82,8 +82,19 @@ impl Claim {
                 item.version.id,
             )
         };
-        self.items.sort_by_cached_key(order);
+        self.items[first..].sort_by_cached_key(order);
         Ok(())
+    }
+
+    async fn take_page(&mut self, context: &Context) -> Result<Vec<Queued>, CatalogError> {
+        if self.bytes >= self.most_bytes || self.blobs.len() >= MOST_OBJECTS || self.record_bytes >= MOST_RECORD_BYTES {
+            return Ok(Vec::new());
+        }
+        let (lane, node, room) = (self.lane.clone(), context.node.clone(), self.most_bytes - self.bytes);
+        let page = context.catalog.write(move |tx| async move { claim_page(&tx, &lane, &node, room).await }).await?;
+        self.blobs.extend(page.iter().map(|queued| queued.blob));
+        self.bytes += page.iter().map(|queued| queued.size - queued.done_bytes).sum::<u64>();
+        Ok(page)
     }
 
     /// Records what was written, and puts the rest back in the queues. It may be called again after a failure.

@@ -1,13 +1,13 @@
 //! Reading a batch's data from the cache ahead of the drive, on a thread of its own.
 
 use std::collections::VecDeque;
-use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::sync::mpsc::{Receiver, SyncSender, TrySendError, sync_channel};
 use std::thread::Scope;
 
 use bytes::Bytes;
 
 use super::batch::Item;
-use crate::cache::{CacheError, Directory};
+use crate::cache::{Cache, CacheError, Prefetched, Prefetcher, Stream};
 use crate::model::CHUNK_BYTES;
 
 /// Each is about a chunk long.
@@ -15,7 +15,7 @@ const PARCELS_AHEAD: usize = 16;
 const CHUNKS_PER_PARCEL: usize = 256;
 
 /// Chunks, each with the number of its item. Small objects travel together.
-type Parcel = VecDeque<(usize, Result<Bytes, FeedError>)>;
+type Parcel<T = Bytes> = VecDeque<(usize, Result<T, FeedError>)>;
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum FeedError {
@@ -34,13 +34,9 @@ pub(super) struct Feed {
 }
 
 impl Feed {
-    pub(super) fn start<'scope>(
-        scope: &'scope Scope<'scope, '_>,
-        directory: &'scope Directory,
-        items: &'scope [Item],
-    ) -> Self {
+    pub(super) fn start<'scope>(scope: &'scope Scope<'scope, '_>, cache: &'scope Cache, items: &'scope [Item]) -> Self {
         let (sender, parcels) = sync_channel(PARCELS_AHEAD);
-        scope.spawn(move || read_all(directory, items, &sender));
+        scope.spawn(move || read_all(cache, items, &sender));
         Self { parcels, current: Parcel::new() }
     }
 
@@ -57,26 +53,48 @@ impl Feed {
     }
 }
 
-fn read_all(directory: &Directory, items: &[Item], parcels: &SyncSender<Parcel>) -> Option<()> {
-    let (mut parcel, mut bytes) = (Parcel::new(), 0);
-    for (number, item) in items.iter().enumerate() {
-        for chunk in item.pieces.iter().flat_map(|piece| piece.chunks(item.queued.done_bytes..item.queued.size)) {
+fn read_all(cache: &Cache, items: &[Item], parcels: &SyncSender<Parcel>) -> Option<()> {
+    let (mut prefetcher, stream) = (Prefetcher::new(cache.directory()), cache.stream());
+    let mut asked = items.iter().enumerate().flat_map(|(number, item)| {
+        let chunks = item.pieces.iter().flat_map(|piece| piece.chunks(item.queued.done_bytes..item.queued.size));
+        chunks.map(move |chunk| (number, item, chunk))
+    });
+    let mut ask = || {
+        let (mut parcel, mut bytes) = (Parcel::new(), 0);
+        while bytes < CHUNK_BYTES
+            && parcel.len() < CHUNKS_PER_PARCEL
+            && let Some((number, item, chunk)) = asked.next()
+        {
             let extent = item.extents.get(item.extents.partition_point(|extent| extent.range.end <= chunk.offset));
-            let read = match extent.filter(|extent| extent.range.contains(&chunk.offset)) {
-                Some(extent) => directory.read(extent, chunk).map_err(FeedError::from),
+            let begun = match extent.filter(|extent| extent.range.contains(&chunk.offset)) {
+                Some(extent) => prefetcher.begin(extent, chunk).map_err(FeedError::from),
                 None => Err(FeedError::NotCached(chunk.offset)),
             };
-            let failed = read.is_err();
-            parcel.push_back((number, read));
+            parcel.push_back((number, begun));
             bytes += chunk.length;
-            if bytes >= CHUNK_BYTES || parcel.len() >= CHUNKS_PER_PARCEL {
-                parcels.send(std::mem::take(&mut parcel)).ok()?;
-                bytes = 0;
-            }
-            if failed {
-                break;
-            }
         }
+        parcel
+    };
+    // The disk works on one parcel while the one before it is checked.
+    let mut next = ask();
+    while !next.is_empty() {
+        while let Some(wait) = stream.turn() {
+            std::thread::sleep(wait);
+        }
+        deliver(std::mem::replace(&mut next, ask()), &stream, parcels)?;
     }
-    parcels.send(parcel).ok()
+    Some(())
+}
+
+fn deliver(asked: Parcel<Prefetched>, stream: &Stream, parcels: &SyncSender<Parcel>) -> Option<()> {
+    stream.begin(asked.iter().flat_map(|(_, chunk)| chunk).map(Prefetched::length).sum());
+    let parcel: Parcel =
+        asked.into_iter().map(|(number, chunk)| (number, chunk.and_then(|chunk| Ok(chunk.finish()?)))).collect();
+    match parcels.try_send(parcel) {
+        Err(TrySendError::Full(parcel)) => {
+            stream.rest();
+            parcels.send(parcel).ok()
+        }
+        sent => sent.ok(),
+    }
 }

@@ -1,32 +1,32 @@
 //! Writing one batch to a cartridge.
 
-use std::collections::HashSet;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tapecore::ltfs::Volume;
 
 use super::batch::{Claim, Item, Written};
-use super::feed::{Feed, FeedError};
+use super::filling::Filling;
 use super::{JobError, Worker};
 use crate::catalog::tape_queue::Lane;
 use crate::catalog::{CatalogError, cartridges};
-use crate::layout::{self, Added, Batch, LEAST_PACKED_OBJECTS, LayoutError, Peer, Stamp, WrittenAhead};
+use crate::layout::{self, Batch, LayoutError, Peer, Stamp, WrittenAhead};
 use crate::model::CartridgeState;
 use crate::mover::report::Activity;
 
 /// About two wraps of a current cartridge, as a share of its capacity.
 const BATCHES_PER_CARTRIDGE: u64 = 128;
-const LEAST_BATCH_BYTES: u64 = 256 << 20;
+pub(super) const LEAST_BATCH_BYTES: u64 = 256 << 20;
 /// Every sync rewrites the whole index, so a batch is at least this many times as large.
 const DATA_PER_INDEX_BYTE: u64 = 100;
-const LONGEST_BATCH: Duration = Duration::from_secs(600);
+/// After writing this much, a batch takes in what has fallen due meanwhile. A trickle must not keep it open.
+const BYTES_TO_EXPECT_MORE: u64 = 16 << 20;
 const PEERS_NAMED: usize = 64;
 const SETTLE_RETRY: Duration = Duration::from_secs(1);
 
-/// Half the cache caps it, so that one half fills while the other is written.
+/// The cache frees nothing of a batch before its sync, so a third is kept for what arrives meanwhile and is not yet due.
 pub(in crate::mover) fn batch_bytes(cartridge_bytes: u64, cache_bytes: u64, index_bytes: u64) -> u64 {
     let least = LEAST_BATCH_BYTES.max(index_bytes * DATA_PER_INDEX_BYTE);
-    (cartridge_bytes / BATCHES_PER_CARTRIDGE).min(cache_bytes / 2).max(least)
+    (cartridge_bytes / BATCHES_PER_CARTRIDGE).min(cache_bytes / 3 * 2).max(least)
 }
 
 impl Worker {
@@ -37,13 +37,13 @@ impl Worker {
         let cartridge_bytes = self.usage(&volume)?.capacity_bytes;
         let most_bytes = batch_bytes(cartridge_bytes, self.context.cache.shares().capacity, volume.index().xml_bytes());
 
-        let mut claim = Claim::new(lane);
-        let filled = self.runtime.block_on(claim.fill(&self.context, most_bytes));
+        let mut claim = Claim::new(lane, most_bytes);
+        let filled = self.runtime.block_on(claim.fill(&self.context));
         let ahead = ahead.and_then(|(blob, written)| {
             Some((claim.items.remove(claim.items.iter().position(|item| item.queued.blob == blob)?), written))
         });
         let outcome =
-            filled.map_err(JobError::from).and_then(|()| self.write_batch(&mut volume, &stamp, &claim, ahead));
+            filled.map_err(JobError::from).and_then(|()| self.write_batch(&mut volume, &stamp, &mut claim, ahead));
         let outcome = outcome.and_then(|done| match self.context.upkeep.config.verify_after_write {
             true => self.read_back(&volume, &done.0).map(|()| done),
             false => Ok(done),
@@ -65,60 +65,26 @@ impl Worker {
         &mut self,
         volume: &mut Volume,
         stamp: &Stamp,
-        claim: &Claim,
+        claim: &mut Claim,
         ahead: Option<(Item, WrittenAhead)>,
     ) -> Result<(Written, bool), JobError> {
         self.show(Activity::Writing);
         let generation = volume.index().header().generation;
-        let (context, began) = (&self.context, Instant::now());
-        let packing = claim.items.iter().filter(|item| item.queued.pack).count() >= LEAST_PACKED_OBJECTS;
+        let context = &self.context;
         let mut batch = Batch::begin(volume, &mut self.bay.drive, stamp, &context.scratch)?;
-
-        let mut has_awaited = claim.items.iter().any(Item::is_awaited);
+        let mut filling = Filling::new(context, &self.metrics, self.id);
         if let Some((item, written)) = &ahead {
-            has_awaited |= batch.adopt(&item.source(false), written)?;
+            filling.has_awaited |= batch.adopt(&item.source(false), written)?;
         }
-        let (mut changes, mut bytes) = (0, 0);
-        while changes < claim.changes.len() && batch.add_change(&claim.changes[changes].1)? {
-            changes += 1;
-        }
-        let mut unreadable = HashSet::new();
-        std::thread::scope(|scope| {
-            let mut feed = Feed::start(scope, context.cache.directory(), &claim.items);
-            for (number, item) in claim.items.iter().enumerate() {
-                // A backlog must neither hold a client's answer back for long, nor stand still because of them.
-                has_awaited |= context.awaiting.is_awaited(&claim.lane);
-                if has_awaited && !item.is_awaited() && bytes >= LEAST_BATCH_BYTES {
-                    break;
-                }
-                bytes += item.queued.size;
-                let chunks = std::iter::repeat_with(|| {
-                    let chunk = if context.board.stopping().is_cancelled() {
-                        Err(FeedError::Stopped)
-                    } else {
-                        feed.next(number)
-                    }?;
-                    self.metrics.written_bytes.inc_by(chunk.len() as u64);
-                    context.count_migrated(chunk.len() as u64);
-                    Ok(chunk)
-                });
-                let cause = match batch.add(&item.source(packing), chunks) {
-                    Ok(Added::Whole) => None,
-                    Ok(Added::Partial { .. } | Added::NoRoom | Added::Skipped(FeedError::Stopped)) => break,
-                    Ok(Added::Skipped(error)) => Some(error.to_string()),
-                    Err(error @ LayoutError::Unfit(_)) => Some(error.to_string()),
-                    Err(error) => return Err(error),
-                };
-                if let Some(cause) = cause {
-                    tracing::error!(bucket = item.version.bucket, key = ?item.version.key, "the object cannot be written: {cause}");
-                    unreadable.insert(item.queued.blob);
-                }
-                if context.must_yield(self.id) || began.elapsed() >= LONGEST_BATCH {
-                    break;
-                }
+        let mut claimed_before = 0;
+        while filling.write(&mut batch, claim)? && claim.bytes - claimed_before >= BYTES_TO_EXPECT_MORE {
+            claimed_before = claim.bytes;
+            // What is written is worth its sync even if the catalogue has no more to give.
+            if self.runtime.block_on(claim.fill(context)).is_err() {
+                break;
             }
-            Ok(())
-        })?;
+        }
+        let Filling { changes, unreadable, .. } = filling;
 
         context.board.lock().drives[self.id].activity = Activity::Syncing;
         let committed = batch.commit()?;

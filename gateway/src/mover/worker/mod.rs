@@ -6,6 +6,7 @@ mod blame;
 mod error;
 mod feed;
 mod fetch;
+mod filling;
 mod hand;
 pub(super) mod migrate;
 mod mount;

@@ -167,9 +167,9 @@ impl Cartridge {
         self.append(at, Object { length: length as u32, key, offset: self.end }, 1);
         self.end += stored.len() as u64;
         if self.durable && self.end - self.written_back >= WRITEBACK_BYTES {
-            // Linux starts writing dirty pages that it is told are not needed. It is only a hint.
-            let length = NonZeroU64::new(self.end - self.written_back);
-            let _ = rustix::fs::fadvise(&*self.file, self.written_back, length, Advice::DontNeed);
+            // Linux starts writing the dirty pages, and frees those that it has written since. It is only a hint.
+            let start = self.written_back.saturating_sub(4 * WRITEBACK_BYTES);
+            let _ = rustix::fs::fadvise(&*self.file, start, NonZeroU64::new(self.end - start), Advice::DontNeed);
             self.written_back = self.end;
         }
         Ok(())
