@@ -18,6 +18,8 @@ use crate::{admin, s3};
 
 const LISTEN_QUEUE: u32 = 4096;
 const ADMIN_CONNECTIONS: usize = 256;
+/// Enough to fill any disk's queue. Each has a stack and a heap of its own, and a burst would start 512.
+const BLOCKING_THREADS: usize = 96;
 
 /// Run the server
 ///
@@ -35,7 +37,11 @@ impl Args {
         let _lock = DataLock::take(&config.data_dir)?;
         logging::start(&config.log);
         raise_open_file_limit();
-        tokio::runtime::Runtime::new()?.block_on(serve(&config))
+        tokio::runtime::Builder::new_multi_thread()
+            .enable_all()
+            .max_blocking_threads(BLOCKING_THREADS)
+            .build()?
+            .block_on(serve(&config))
     }
 }
 

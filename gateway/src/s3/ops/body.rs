@@ -1,17 +1,23 @@
 //! The body of a GET.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use axum::body::Body;
-use futures_util::TryStreamExt;
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use http::HeaderValue;
+use tokio::sync::Semaphore;
 
 use super::call::Call;
 use super::errors::sentence;
+use crate::cache::Loan;
 use crate::model::Object;
 use crate::objects::{ObjectError, ReadError};
 use crate::s3::server::HoldHeaders;
 use crate::s3::{Code, Response, S3Error, S3Result};
+
+const BYTES_SENT_FREELY: u64 = 64 << 10;
 
 /// Gives `head`, which has every header already, the bytes of a range that is not empty.
 pub(super) async fn attach(
@@ -20,6 +26,7 @@ pub(super) async fn attach(
     object: &Object,
     range: Range<u64>,
 ) -> S3Result<Response> {
+    let is_long = range.end - range.start > BYTES_SENT_FREELY;
     let download = call.store.download(object, range).await?;
     // nginx would otherwise buffer a trickle, and its client would see silence.
     head.headers_mut().insert("x-accel-buffering", HeaderValue::from_static("no"));
@@ -30,7 +37,16 @@ pub(super) async fn attach(
     let body = download
         .into_stream()
         .inspect_err(move |error| tracing::warn!(request, ?key, %error, "a download was cut short"));
-    Ok(head.map(|_| Body::from_stream(body)))
+    Ok(head.map(|_| if is_long { Body::from_stream(one_at_a_time(body)) } else { Body::from_stream(body) }))
+}
+
+/// Reads on only once the socket has taken the last frame. hyper would queue several for a client that has stalled.
+fn one_at_a_time<E>(frames: impl Stream<Item = Result<Bytes, E>>) -> impl Stream<Item = Result<Bytes, E>> {
+    stream::unfold((Box::pin(frames), Arc::new(Semaphore::new(1))), |(mut frames, turn)| async {
+        let _permit = Arc::clone(&turn).acquire_owned().await.ok()?;
+        let frame = frames.next().await?.map(|data| Bytes::from_owner(Loan { data, _permit }));
+        Some((frame, (frames, turn)))
+    })
 }
 
 impl From<ReadError> for S3Error {

@@ -41,8 +41,10 @@ use super::{Code, RequestId};
 use crate::config::{S3Config, TlsConfig};
 
 const MAX_HEADER_BYTES: usize = 64 << 10;
-/// What hyper holds in each direction, which a client that stops reading keeps for as long as it likes.
-const BUFFER_BYTES: usize = 96 << 10;
+/// The most that hyper reads at once. Its buffer grows to this only for a client that sends fast.
+const BUFFER_BYTES: usize = 256 << 10;
+/// What the kernel holds of a response beside what is in flight. Its default lets each stalled client pin megabytes.
+const UNSENT_BYTES: u32 = 512 << 10;
 const MAX_HEADERS: usize = 256;
 /// Connections over the limit that are being told so. Any more are closed without a word.
 const MAX_REFUSALS: usize = 512;
@@ -170,6 +172,7 @@ async fn open(
     shutdown: CancellationToken,
 ) -> io::Result<()> {
     stream.set_nodelay(true)?;
+    socket2::SockRef::from(&stream).set_tcp_notsent_lowat(UNSENT_BYTES).ok();
     let is_local = address.ip().to_canonical().is_loopback() || address.ip() == stream.local_addr()?.ip();
     let mut socket = Socket::new(stream, limits.stalled);
     let outcome = async {

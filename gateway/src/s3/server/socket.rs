@@ -39,7 +39,9 @@ impl Socket {
             self.stream.shutdown().await?;
             loop {
                 timeout(LINGER_IN_SILENCE, self.stream.readable()).await??;
-                match self.stream.try_read(&mut [0; 32 << 10]) {
+                // The buffer must be gone before the next await, or every connection's future holds copies of it.
+                let read = self.stream.try_read(&mut [0; 32 << 10]);
+                match read {
                     Ok(0) => return Ok(()),
                     Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
                     _ => tokio::task::coop::consume_budget().await,

@@ -109,3 +109,11 @@ async fn shutdown_lets_a_request_finish() {
     assert!(until_closed(busy).await.ends_with("hi"));
     server.task.await.unwrap();
 }
+
+#[tokio::test]
+async fn a_connection_takes_little_memory() {
+    let server = Server::start(Limits::default()).await;
+    let (stream, handler) = (server.send("").await, Router::new());
+    let connection = open(stream, server.address, handler, Security::Plain, Limits::default(), server.shutdown);
+    assert!(size_of_val(&connection) < 16 << 10, "{} bytes", size_of_val(&connection));
+}
