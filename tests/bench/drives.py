@@ -4,12 +4,14 @@ Cartridges are kept in /dev/shm, since they stand for tape and should take nothi
 """
 
 import socket
+import subprocess
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 from load import curl, download, fill, random_file, seconds_of, upload, wrk
@@ -17,6 +19,7 @@ from report import Report
 from servers import GIB, KIB, MIB, NEVER_DUE, Tapewell, wait_until
 
 RATE = 400e6
+LARGE_COUNT, LARGE_BYTES = 8, 512 * MIB
 STOPS = "tapewell_virtual_drive_stops_total"
 READ = "tapewell_drive_read_bytes_total"
 
@@ -24,6 +27,7 @@ READ = "tapewell_drive_read_bytes_total"
 @contextmanager
 def site(scratch: Path, copies: int = 1) -> Iterator[Tapewell]:
     with tempfile.TemporaryDirectory(dir="/dev/shm", prefix="tapewell-bench-") as cartridges:
+        (scratch / "cartridges").symlink_to(cartridges)
         library = f'path = "{cartridges}"\nrate = "{RATE / 1e6:.0f} MB/s"'
         with Tapewell(scratch / "site", f"{NEVER_DUE}copies = {copies}", library) as server:
             # Formatting is no part of streaming.
@@ -31,12 +35,21 @@ def site(scratch: Path, copies: int = 1) -> Iterator[Tapewell]:
             yield server
 
 
-def stage_large(server: Tapewell, scratch: Path) -> int:
-    source = random_file(scratch / "source", 512 * MIB)
-    for number in range(8):
+def make_room(server: Tapewell, size: int, copies: int = 1) -> None:
+    """Lengthens the cartridges' files for the next batch.
+
+    A virtual machine's first touch of a page can cost more than all that is measured, and no tape has that cost.
+    """
+    for cartridge in sorted(server.directory.parent.glob("cartridges/*.tape"))[:copies]:
+        with cartridge.open("ab") as file:
+            file.writelines(bytes(MIB) for _ in range(size * 21 // 20 // MIB))
+
+
+def stage_large(server: Tapewell, scratch: Path) -> None:
+    source = random_file(scratch / "source", LARGE_BYTES)
+    for number in range(LARGE_COUNT):
         upload(server, f"large{number}", source)
     server.forget_pages()
-    return 8 * 512 * MIB
 
 
 def judge(report: Report, what: str, rate: float, target: float) -> None:
@@ -44,47 +57,78 @@ def judge(report: Report, what: str, rate: float, target: float) -> None:
 
 
 def migration(scratch: Path, report: Report) -> None:
+    size = LARGE_COUNT * LARGE_BYTES
     with site(scratch, copies=2) as server:
-        size = stage_large(server, scratch)
+        stage_large(server, scratch)
+        make_room(server, size, copies=2)
         judge(report, "Migration on two drives at once", size / server.command("flush"), 0.95)
         report.at_most("Underruns", server.metric(STOPS), 0)
 
 
 def small_migration(scratch: Path, report: Report) -> None:
+    count = 100_000
     with site(scratch) as server:
-        count = 100_000
         fill(server, [f"small/{key:07}" for key in range(count)], 64 * KIB)
         server.forget_pages()
+        make_room(server, count * 64 * KIB)
         judge(report, "Migration of 64 KiB objects", count * 64 * KIB / server.command("flush"), 0.8)
 
 
-def migration_under_load(scratch: Path, report: Report) -> None:
-    with site(scratch) as server, ThreadPoolExecutor() as pool:
-        warm, done = [f"get/{key}" for key in range(1000)], threading.Event()
+def slow_the_disk(server: Tapewell, rate: float) -> None:
+    library = server.directory / "slow_disk.so"
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", library, Path(__file__).with_name("slow_disk.c")], check=True)
+    server.stop()
+    server.variables |= {"LD_PRELOAD": str(library), "SLOW_DISK_RATE": str(rate)}
+    server.start()
+    # The first request brings the metrics of requests into being.
+    server.call("HEAD", "")
+
+
+def migration_under_load(scratch: Path, report: Report, disk_rate: float | None = None) -> None:
+    size, streams = LARGE_COUNT * LARGE_BYTES, 4
+    warm, done = [f"get/{key}" for key in range(1000)], threading.Event()
+    with site(scratch) as server, ThreadPoolExecutor(2 * streams + 3) as pool:
+        source = random_file(scratch / "load", LARGE_BYTES)
         fill(server, warm, 4 * KIB)
-        size = stage_large(server, scratch)
-        # The load's own objects would join the batch, so the batch is claimed before it starts.
+        for number in range(streams):
+            upload(server, f"cold{number}", source)
+        server.command("flush")
+        stage_large(server, scratch)
+        what = "Migration under PUT and GET load"
+        if disk_rate:
+            what += f", on a modelled disk of {disk_rate / 1e6:.0f} MB/s"
+            slow_the_disk(server, disk_rate)
+        make_room(server, size)
+        # What the load writes is not due, so it stays out of the batch.
         flushing = pool.submit(server.command, "flush")
         wait_until("the batch", lambda: server.metric("tapewell_drive_written_bytes_total") > 0)
 
-        def repeat(transfer: str) -> int:
-            for count in range(1000):
+        def repeat(transfer: Callable[[], object]) -> None:
+            for _ in range(1000):
                 if done.is_set():
                     break
-                upload(server, f"load{count}", scratch / "source") if transfer == "PUT" else download(server, "large7")
-            return count
+                transfer()
 
-        seconds = int(size / RATE) + 1
+        def moved() -> list[float]:
+            return [server.metric(f"tapewell_s3_{way}_bytes_total") for way in ("received", "sent")]
+
+        seconds, before = int(size / RATE) + 1, moved()
         puts = pool.submit(wrk, server, "PUT", [f"put/{key}" for key in range(30_000)], seconds, 4 * KIB)
         gets = pool.submit(wrk, server, "GET", warm, seconds)
-        streams = [pool.submit(repeat, transfer) for transfer in ("PUT", "GET")]
-        judge(report, "Migration under PUT and GET load", size / flushing.result(), 0.9)
-        done.set()
-        large = " and ".join(str(stream.result()) for stream in streams)
-        report.note(
-            f"Meanwhile {puts.result().per_second:.0f} small PUTs and {gets.result().per_second:.0f} GETs a second,"
-        )
-        report.note(f"{large} large ones of 512 MiB, and {server.metric(STOPS):.0f} underruns")
+        transfers = [partial(upload, server, f"load{number}", source) for number in range(streams)]
+        transfers += [partial(download, server, f"cold{number}") for number in range(streams)]
+        running = [pool.submit(repeat, transfer) for transfer in transfers]
+        try:
+            took = flushing.result()
+            received, sent = ((now - then) / took / 1e6 for now, then in zip(moved(), before, strict=True))
+        finally:
+            done.set()
+        for stream in running:
+            stream.result()
+        judge(report, what, size / took, 0.9)
+        small = f"{puts.result().per_second:.0f} small PUTs and {gets.result().per_second:.0f} GETs a second"
+        report.note(f"Meanwhile {received:.0f} MB/s in, {sent:.0f} MB/s out, {small}")
+        report.note(f"The drive had {server.metric(STOPS):.0f} underruns")
 
 
 def recall(scratch: Path, report: Report) -> None:

@@ -4,6 +4,7 @@ import argparse
 import os
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import drives
@@ -19,6 +20,7 @@ PARTS: dict[str, Callable[[Path, Report], None]] = {
     "migrate": drives.migration,
     "migrate-small": drives.small_migration,
     "contended": drives.migration_under_load,
+    "slow-disk": partial(drives.migration_under_load, disk_rate=800e6),
     "recall": drives.recall,
     "cartridge": modelled.cartridge,
     "site": modelled.site,
