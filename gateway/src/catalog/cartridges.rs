@@ -51,7 +51,15 @@ impl Cartridge {
         use CartridgeState::{Full, Open, Suspect};
         matches!(self.state, Open | Full | Suspect) && self.lane().is_some() && self.volume.is_some()
     }
+
+    /// Whether it may hold objects that the catalogue does not know, which a repack would leave behind.
+    pub(crate) fn is_unread(&self) -> bool {
+        self.note.as_deref() == Some(UNREAD)
+    }
 }
+
+pub(crate) const UNREAD: &str =
+    "the last rebuild could not read it; `tapewell rebuild --roll-forward` adds what it holds";
 
 const SELECT: &str = "SELECT barcode, library, state, note, volume_uuid, pool, copy, generation,
                              capacity_bytes, used_bytes, live_bytes, written_at,
@@ -118,8 +126,9 @@ pub(crate) async fn set_state(
     state: CartridgeState,
     note: Option<&str>,
 ) -> Result<(), CatalogError> {
-    let sql = "UPDATE cartridges SET state = $2, note = $3 WHERE barcode = $1";
-    tx.execute(sql, args![barcode, state, note]).await.map(drop)
+    // Only a rebuild can tell that it is no longer unread.
+    let sql = "UPDATE cartridges SET state = $2, note = CASE WHEN note = $4 THEN note ELSE $3 END WHERE barcode = $1";
+    tx.execute(sql, args![barcode, state, note, UNREAD]).await.map(drop)
 }
 
 /// Names the volume before it is made, so that a format that was cut short is known to be ours.

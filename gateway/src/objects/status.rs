@@ -207,11 +207,11 @@ impl Store {
     async fn suspect_cartridges(&self) -> Result<Vec<Attention>, CatalogError> {
         let suspects = cartridges::present_in(self.catalog.read(), CartridgeState::Suspect, NAMED_AT_MOST).await?;
         let warn = |cartridge: cartridges::Cartridge| {
+            let advice = if cartridge.is_unread() { "" } else { " `tapewell repack --suspect` moves them off it." };
             let (live, note) = (format_size(cartridge.live_bytes), cartridge.note.unwrap_or_default());
+            let barcode = cartridge.barcode;
             Attention::warning(format!(
-                "Cartridge {}, which holds {live} of objects, is suspect: {note}. \
-                 `tapewell repack --suspect` moves them off it.",
-                cartridge.barcode
+                "Cartridge {barcode}, which holds {live} of objects, is suspect: {note}.{advice}"
             ))
         };
         Ok(suspects.into_iter().map(warn).collect())

@@ -234,6 +234,8 @@ async fn a_cartridge_that_has_grown_since_the_backup_and_was_not_read_is_never_w
         site.start().await;
         put_and_flush(&site, "newest", b"newest").await;
         assert_ne!(site.holders("vault", "newest").await, [&*grown]);
+        assert!(site.refused(&format!("repack {grown}")).await.contains("--roll-forward"));
+        assert_eq!(site.json("repack --suspect --dry-run").await, serde_json::json!([]));
         site.stop().await;
 
         site.ok("rebuild --roll-forward").await;

@@ -36,7 +36,7 @@ impl Thresholds {
     pub(crate) async fn selects(self, db: &Db, cartridge: &Cartridge) -> Result<bool, CatalogError> {
         let is_sparse = |live: u64| u128::from(live) * 100 < u128::from(cartridge.used_bytes) * u128::from(self.below);
         Ok(match cartridge.state {
-            _ if !cartridge.holds_our_data() => false,
+            _ if !cartridge.holds_our_data() || cartridge.is_unread() => false,
             _ if self.is_old(&cartridge.barcode) => true,
             CartridgeState::Suspect => self.suspect,
             CartridgeState::Full if is_sparse(cartridge.live_bytes) => {

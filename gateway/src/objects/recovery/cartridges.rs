@@ -7,7 +7,7 @@ use uuid::Uuid;
 use super::location::Volumes;
 use super::{CartridgeProblem, MissingCartridge, Rebuilt};
 use crate::catalog::adoption::{self, Description};
-use crate::catalog::cartridges::{self, Cartridge};
+use crate::catalog::cartridges::{self, Cartridge, UNREAD};
 use crate::catalog::lanes::Lane;
 use crate::catalog::{CatalogError, Db, Tx};
 use crate::layout::Peer;
@@ -15,7 +15,6 @@ use crate::model::CartridgeState::{self, Blank, Foreign, Formatting, Full, Open,
 use crate::model::DEFAULT_POOL;
 use crate::mover::survey::{Holds, Reading};
 
-const MISSING: &str = "the last rebuild could not read it; `tapewell rebuild --roll-forward` adds what it holds";
 pub(super) const IMPORTED: &str = "its files are imported, and it is never written";
 
 /// Whether the catalogue has been told all that is on the cartridge.
@@ -41,7 +40,7 @@ pub(super) async fn settle(tx: &Tx, site: Uuid, mut readings: Vec<Reading>) -> R
     for row in before.values().filter(|row| row.state == Open) {
         // It may hold more than the catalogue knows, so it must be neither appended to nor erased.
         if readings.iter().all(|it| it.barcode != row.barcode || it.site.is_none() && it.has_loss) {
-            cartridges::set_state(tx, &row.barcode, Suspect, Some(MISSING)).await?;
+            cartridges::set_state(tx, &row.barcode, Suspect, Some(UNREAD)).await?;
         }
     }
 
@@ -70,8 +69,7 @@ pub(super) async fn settle(tx: &Tx, site: Uuid, mut readings: Vec<Reading>) -> R
     }
 
     // Where several volumes are said to have had one barcode, the last that was written is the one to look for.
-    let known =
-        before.values().filter(|row| row.live_bytes > 0 || row.note.as_deref() == Some(MISSING) || is_known(row));
+    let known = before.values().filter(|row| row.live_bytes > 0 || row.is_unread() || is_known(row));
     let known: Vec<_> =
         known.filter_map(|row| Some(Peer { barcode: row.barcode.clone(), volume: row.volume? })).collect();
     let peers = ours().flat_map(|it| &it.header).flat_map(|header| &header.stamp.peers);
@@ -88,7 +86,7 @@ pub(super) async fn settle(tx: &Tx, site: Uuid, mut readings: Vec<Reading>) -> R
             None => {
                 if before.get(barcode).is_none_or(|row| row.volume.is_none()) {
                     let (state, note) =
-                        if adopted.contains_key(&volume) { (Foreign, IMPORTED) } else { (Full, MISSING) };
+                        if adopted.contains_key(&volume) { (Foreign, IMPORTED) } else { (Full, UNREAD) };
                     let absent = Description { state, ..Description::foreign(barcode, Some(volume), note) };
                     adoption::describe_cartridge(tx, &absent).await?;
                 }
@@ -137,7 +135,7 @@ fn own_state(reading: &Reading, is_closed: bool, row: Option<&Cartridge>) -> Car
     match row.map(|row| row.state) {
         _ if !reading.problems.is_empty() => Suspect,
         // Not open again, since a repack of it may have begun.
-        Some(Suspect) if row.is_some_and(|row| row.note.as_deref() == Some(MISSING)) => Full,
+        Some(Suspect) if row.is_some_and(Cartridge::is_unread) => Full,
         None | Some(Blank | Formatting | Open | Foreign) if is_closed || reading.is_locked => Full,
         None | Some(Blank | Formatting | Open | Foreign) => Open,
         Some(state) => state,

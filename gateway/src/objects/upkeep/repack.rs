@@ -175,6 +175,11 @@ fn refusal(survey: &Survey, cartridge: &Cartridge, lost: bool) -> Option<String>
     if !cartridge.holds_our_data() {
         return Some(format!("is {}, and holds nothing that this site wrote and still needs", cartridge.state));
     }
+    if cartridge.is_unread() && !lost {
+        return Some(
+            "may hold objects that the catalogue lacks; run `tapewell rebuild --roll-forward` first".to_owned(),
+        );
+    }
     match survey.obstacle_to_reading(&cartridge.barcode) {
         Some(cause) if !lost => Some(format!("{cause}; if it is gone for good, add --lost")),
         None if lost && cartridge.state != CartridgeState::Suspect => {
