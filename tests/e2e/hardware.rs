@@ -62,6 +62,7 @@ async fn a_failed_drive_hands_its_work_on_and_can_be_put_back_in_service() {
     site.put("vault", "a", &body).await;
     assert_cold_read(&site, "a", &body).await;
     assert!(site.attention().await.contains("tapewell drive enable TWDRIVE1"));
+    assert_eq!(site.holders("vault", "a").await, [FIRST_CARTRIDGE], "the blank that it failed on is still used");
 
     site.inject(&[]);
     assert!(site.cli(&["drive", "enable", "NOSUCH"]).await.failure().contains("NOSUCH"));

@@ -32,12 +32,18 @@ impl Worker {
 
     /// Deals with a failure that the cartridge could repeat in every drive. The second drive settles that it does.
     fn note_harm(&mut self, barcode: &str, error: &JobError) -> Option<Blame> {
-        if !matches!(error, JobError::Tape(LtfsError::Drive(error)) if error.may_harm_drives()) {
+        // The drive may have failed over the cartridge before, while making room for this one.
+        let is_in_drive = self.loaded.as_ref().is_some_and(|loaded| loaded.barcode == barcode);
+        if !is_in_drive || !matches!(error, JobError::Tape(LtfsError::Drive(error)) if error.may_harm_drives()) {
             return None;
         }
-        let first = *self.context.board.lock().harmed.entry(barcode.to_owned()).or_insert(self.id);
+        let is_first = *self.context.board.lock().harmed.entry(barcode.to_owned()).or_insert(self.id) == self.id;
+        // One drive's failure is no reason to give up a blank.
+        if is_first && !self.cartridge(barcode).is_ok_and(|cartridge| cartridge.holds_our_data()) {
+            return None;
+        }
         let blame = self.note_failure(barcode, &JobError::Unexpected(error.to_string()));
-        if first == self.id {
+        if is_first {
             return Some(error.blame());
         }
         self.quarantine(barcode, format!("two drives have failed on it, the second with {error}"));
