@@ -113,7 +113,8 @@ impl Claim {
             recorded.extend(written.objects.iter().map(|object| object.blob));
         }
 
-        let left = self.blobs.iter().copied().filter(|blob| !recorded.contains(blob));
+        // A blob that was begun again may have been claimed twice, and written once.
+        let left = self.blobs.iter().copied().filter(|blob| !recorded.remove(blob));
         let (unreadable, waiting): (Vec<Id>, Vec<Id>) =
             left.partition(|blob| written.is_some_and(|written| written.unreadable.contains(blob)));
         for (blobs, state) in [(unreadable, State::Unreadable), (waiting, State::Waiting)] {
