@@ -21,6 +21,7 @@ from servers import GIB, KIB, MIB, NEVER_DUE, Tapewell, wait_until
 RATE = 400e6
 LARGE_COUNT, LARGE_BYTES = 8, 512 * MIB
 STOPS = "tapewell_virtual_drive_stops_total"
+SYNCS, SYNC_SECONDS = "tapewell_index_syncs_total", 3
 READ = "tapewell_drive_read_bytes_total"
 
 
@@ -71,7 +72,10 @@ def small_migration(scratch: Path, report: Report) -> None:
         fill(server, [f"small/{key:07}" for key in range(count)], 64 * KIB)
         server.forget_pages()
         make_room(server, count * 64 * KIB)
-        judge(report, "Migration of 64 KiB objects", count * 64 * KIB / server.command("flush"), 0.8)
+        syncs, seconds = server.metric(SYNCS), server.command("flush")
+        judge(report, "Migration of 64 KiB objects", count * 64 * KIB / seconds, 0.8)
+        seconds += SYNC_SECONDS * (server.metric(SYNCS) - syncs)
+        report.note(f"With a real drive's pause for each sync, that would be {count * 64 * KIB / seconds / RATE:.2f}")
 
 
 def slow_the_disk(server: Tapewell, rate: float) -> None:
@@ -107,6 +111,7 @@ def migration_under_load(scratch: Path, report: Report, disk_rate: float | None 
             for _ in range(1000):
                 if done.is_set():
                     break
+                server.forget_pages()
                 transfer()
 
         def moved() -> list[float]:
@@ -126,6 +131,7 @@ def migration_under_load(scratch: Path, report: Report, disk_rate: float | None 
         for stream in running:
             stream.result()
         judge(report, what, size / took, 0.9)
+        report.at_least("MB/s left for each large transfer", min(received, sent) / streams, 4)
         small = f"{puts.result().per_second:.0f} small PUTs and {gets.result().per_second:.0f} GETs a second"
         report.note(f"Meanwhile {received:.0f} MB/s in, {sent:.0f} MB/s out, {small}")
         report.note(f"The drive had {server.metric(STOPS):.0f} underruns")

@@ -21,6 +21,7 @@ from servers import KIB, MIB, NEVER_DUE, Server, Tapewell, fetch, wait_until
 FIRST_ID = 10**15
 KEY = "CAST(printf('d%05d/o%08d', n / 1000, n) AS BLOB)"
 FILE_BYTES = 32 * MIB
+CARTRIDGES = 100
 FAR_FUTURE = 4 * 10**12
 
 
@@ -68,7 +69,7 @@ def clone(catalog: Path, count: int) -> None:
 class Grown(Tapewell):
     def __init__(self, directory: Path, count: int) -> None:
         super().__init__(directory)
-        self.count, self.random = count, random.Random(1)
+        self.count, self.random, self.is_busy = count, random.Random(1), False
         self.start()
         self.call("PUT", "template", body=bytes(4 * KIB))
         self.command("flush")
@@ -79,7 +80,21 @@ class Grown(Tapewell):
         self.set_capacity(2 * count // 1000 * FILE_BYTES)
 
     def set_capacity(self, capacity: float) -> None:
-        self.configure(f'{NEVER_DUE}[cache]\ncapacity = "{capacity:.0f} B"', "")
+        library = f'cartridges = {CARTRIDGES}\nmount_time = "{"1h" if self.is_busy else "0s"}"'
+        self.capacity = capacity
+        self.configure(f'{NEVER_DUE}[cache]\ncapacity = "{capacity:.0f} B"', library)
+
+    def make_busy(self) -> None:
+        """Makes the whole backlog due, and spreads the restores over the library, whose drives never end a load."""
+        self.stop()
+        with closing(sqlite3.connect(self.directory / "tapewell-data/catalog.sqlite")) as db:
+            db.execute("UPDATE tape_queue SET due_at = 1")
+            db.execute(f"UPDATE restores SET barcode = printf('TW%04dL9', 1 + version_id / 10 % {CARTRIDGES})")
+            db.execute("INSERT INTO restore_queues SELECT barcode, 2, 0 FROM cartridges")
+            db.commit()
+        self.is_busy = True
+        self.set_capacity(self.capacity)
+        self.start()
 
     def any_key(self) -> str:
         return key_of(self.random.randrange(self.count - 2000))
@@ -107,6 +122,8 @@ class Grown(Tapewell):
         return self.request_seconds(lambda: self.call("GET", "", {"list-type": "2", "delimiter": "/"}), 20)
 
     def decision(self) -> float:
+        if not self.is_busy:
+            self.make_busy()
         return self.mean("tapewell_scheduler_plan_seconds", lambda: time.sleep(5))
 
     def scrape(self) -> float:
@@ -120,12 +137,13 @@ class Grown(Tapewell):
         return self.start()
 
     def eviction(self) -> float:
-        """Of one file, when the cache has just been made a hundred files too small."""
+        """When the cache has just been made a hundred files too small."""
         target = self.metric("tapewell_cache_used_bytes") - 100 * FILE_BYTES
         self.set_capacity(target / 0.9)
         self.restart()
         wait_until("the eviction", lambda: self.metric("tapewell_cache_used_bytes") <= target, every=0.3)
-        return self.metric("tapewell_cache_eviction_seconds_sum") / self.metric("tapewell_cache_eviction_seconds_count")
+        wait_until("its end", lambda: self.metric("tapewell_cache_eviction_seconds_count") > 0)
+        return self.metric("tapewell_cache_eviction_seconds_sum")
 
 
 def growth(scratch: Path, report: Report) -> None:
@@ -134,10 +152,10 @@ def growth(scratch: Path, report: Report) -> None:
         "Listing page": Grown.page,
         "Listing page with a delimiter": Grown.delimited_page,
         "PUT": Grown.put,
-        "Scheduling decision": Grown.decision,
         "Metrics scrape": Grown.scrape,
         "Start-up": lambda server: median(server.restart() for _ in range(5)),
-        "Eviction": Grown.eviction,
+        "Eviction pass": Grown.eviction,
+        "Scheduling decision": Grown.decision,
     }
     with Grown(scratch / "small", 10**6) as small, Grown(scratch / "large", 10**7) as large:
         for what, cost in costs.items():

@@ -9,6 +9,7 @@ import socket
 import subprocess
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Self
 from urllib.parse import quote
@@ -158,7 +159,7 @@ class Tapewell(Server):
     def forget_pages(self) -> None:
         """Makes the next read of the cache come from its disk."""
         for path in (self.directory / "tapewell-data/cache").glob("*/*"):
-            with path.open("rb") as file:
+            with suppress(FileNotFoundError), path.open("rb") as file:
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 

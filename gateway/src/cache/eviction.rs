@@ -16,7 +16,7 @@ use crate::model::Id;
 const FILES_PER_ROUND: usize = 64;
 
 static EVICTION_SECONDS: LazyLock<Histogram> = LazyLock::new(|| {
-    let help = "How long it took to evict each cache file, or each page of an `evict` command.";
+    let help = "How long each pass that made room took, or each page of an `evict` command.";
     prometheus::register_histogram!("tapewell_cache_eviction_seconds", help, vec![0.01, 0.1, 1.0, 10.0])
         .expect("it is registered once")
 });
@@ -34,6 +34,7 @@ impl Cache {
             return Ok(Evicted::default());
         }
         let _alone = self.0.evicting.lock().await;
+        let _timer = EVICTION_SECONDS.start_timer();
         self.evict(Victims::Blobs(blobs)).await
     }
 
@@ -49,13 +50,14 @@ impl Cache {
     pub(super) async fn shrink_to(&self, target: u64, desperate: bool) -> Result<bool, CacheError> {
         let _alone = self.0.evicting.lock().await;
         let db = self.0.catalog.read();
-        let mut sealed = false;
+        let (mut sealed, mut timer) = (false, None);
         loop {
             self.remove_dead_files().await?;
             let mut excess = counters::totals(db).await?.of(Counter::CacheBytes).saturating_sub(target);
             if excess == 0 {
                 return Ok(true);
             }
+            timer.get_or_insert_with(|| EVICTION_SECONDS.start_timer());
             let coldest = cache_files::coldest(db, Kind::Data, FILES_PER_ROUND).await?;
             for &(file, bytes) in &coldest {
                 if excess > 0 && self.evict(Victims::File(file)).await?.bytes > 0 {
@@ -78,7 +80,6 @@ impl Cache {
     }
 
     async fn evict(&self, victims: Victims) -> Result<Evicted, CacheError> {
-        let _timer = EVICTION_SECONDS.start_timer();
         let doomed = cache_extents::evictable(self.0.catalog.read(), &victims).await?;
         let stubs = self.cut_stubs(&doomed).await?;
         let removed = self.0.catalog.write(move |tx| async move { cache_extents::evict(&tx, &victims).await }).await?;
