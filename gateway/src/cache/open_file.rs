@@ -105,7 +105,7 @@ impl OpenFile {
 
     /// Starts writing a range to disk without waiting, so that the final sync has little left to do.
     pub(super) fn begin_writeback(&self, offset: u64, length: u64) {
-        // Only a hint. Pages that are still dirty stay cached.
+        // Only a hint. Pages that are still dirty stay cached, and those that the disk has are dropped.
         rustix::fs::fadvise(&self.file, offset, NonZeroU64::new(length), Advice::DontNeed).ok();
     }
 

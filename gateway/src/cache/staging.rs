@@ -1,6 +1,7 @@
 //! Taking in data: it is made durable in the cache first, and named in the catalogue afterwards.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use crc_fast::{CrcAlgorithm, Digest};
@@ -18,6 +19,10 @@ use crate::model::{CHUNK_BYTES, Id, Piece};
 /// How much is gathered before it goes to a blocking thread.
 const WRITE_BYTES: usize = 1 << 20;
 const WRITEBACK_BYTES: u64 = 8 << 20;
+/// Copying that much to the kernel takes longer than this only if it is short of pages, or a host has to supply them.
+const SLOW_COPY: Duration = Duration::from_millis(12);
+/// After this many slow copies in a row, an upload gives back its pages as they reach the disk, to have them again.
+const SLOW_COPIES_TO_RECYCLE: u32 = 4;
 /// A frame may keep a much larger network buffer alive, so short ones are copied.
 const COPY_BELOW: usize = 16 << 10;
 
@@ -235,21 +240,37 @@ struct Written {
     sums: Vec<u64>,
     open_chunk: Digest,
     writeback_from: u64,
+    /// The time that writing has taken since then.
+    copying: Duration,
+    slow_copies: u32,
 }
 
 impl Written {
     fn new() -> Self {
-        Self { length: 0, sums: Vec::new(), open_chunk: Digest::new(CrcAlgorithm::Crc64Nvme), writeback_from: 0 }
+        let (length, sums, writeback_from, copying, slow_copies) = Default::default();
+        Self { length, sums, open_chunk: Digest::new(CrcAlgorithm::Crc64Nvme), writeback_from, copying, slow_copies }
     }
 
     fn append(mut self, file: &OpenFile, data: &[Bytes]) -> Result<Self, CacheError> {
+        let began = Instant::now();
         file.write(self.length, data)?;
+        self.copying += began.elapsed();
         self.sum(data);
         if self.length - self.writeback_from >= WRITEBACK_BYTES {
-            file.begin_writeback(self.writeback_from, self.length - self.writeback_from);
-            self.writeback_from = self.length;
+            self.write_back(file);
         }
         Ok(self)
+    }
+
+    fn write_back(&mut self, file: &OpenFile) {
+        let (mut start, was_slow) = (self.writeback_from, std::mem::take(&mut self.copying) > SLOW_COPY);
+        if self.slow_copies >= SLOW_COPIES_TO_RECYCLE {
+            start = start.saturating_sub(3 * WRITEBACK_BYTES);
+        } else {
+            self.slow_copies = if was_slow { self.slow_copies + 1 } else { 0 };
+        }
+        file.begin_writeback(start, self.length - start);
+        self.writeback_from = self.length;
     }
 
     fn sum(&mut self, data: &[Bytes]) {
