@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use tapecore::ltfs::Volume;
 
-use super::batch::{Claim, Item, Written};
+use super::batch::{Claim, Written};
 use super::filling::Filling;
 use super::{JobError, Worker};
 use crate::catalog::tape_queue::Lane;
 use crate::catalog::{CatalogError, cartridges};
 use crate::layout::{self, Batch, LayoutError, Peer, Stamp, WrittenAhead};
-use crate::model::CartridgeState;
+use crate::model::{CartridgeState, Id};
 use crate::mover::report::Activity;
 
 /// About two wraps of a current cartridge, as a share of its capacity.
@@ -38,12 +38,7 @@ impl Worker {
         let most_bytes = batch_bytes(cartridge_bytes, self.context.cache.shares().capacity, volume.index().xml_bytes());
 
         let mut claim = Claim::new(lane, most_bytes);
-        let filled = self.runtime.block_on(claim.fill(&self.context));
-        let ahead = ahead.and_then(|(blob, written)| {
-            Some((claim.items.remove(claim.items.iter().position(|item| item.queued.blob == blob)?), written))
-        });
-        let outcome =
-            filled.map_err(JobError::from).and_then(|()| self.write_batch(&mut volume, &stamp, &mut claim, ahead));
+        let outcome = self.write_batch(&mut volume, &stamp, &mut claim, ahead);
         let outcome = outcome.and_then(|done| match self.context.upkeep.config.verify_after_write {
             true => self.read_back(&volume, &done.0).map(|()| done),
             false => Ok(done),
@@ -66,15 +61,24 @@ impl Worker {
         volume: &mut Volume,
         stamp: &Stamp,
         claim: &mut Claim,
-        ahead: Option<(Item, WrittenAhead)>,
+        ahead: Option<(Id, WrittenAhead)>,
     ) -> Result<(Written, bool), JobError> {
         self.show(Activity::Writing);
         let generation = volume.index().header().generation;
         let context = &self.context;
-        let mut batch = Batch::begin(volume, &mut self.bay.drive, stamp, &context.scratch)?;
+        // Either can take a good part of a second, in which the drive stands still.
+        let (batch, filled) = std::thread::scope(|scope| {
+            let filling = scope.spawn(|| self.runtime.block_on(claim.fill(context)));
+            let batch = Batch::begin(volume, &mut self.bay.drive, stamp, &context.scratch);
+            (batch, filling.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+        });
+        let mut batch = batch?;
+        filled?;
         let mut filling = Filling::new(context, &self.metrics, self.id);
-        if let Some((item, written)) = &ahead {
-            filling.has_awaited |= batch.adopt(&item.source(false), written)?;
+        if let Some((blob, written)) = ahead
+            && let Some(place) = claim.items.iter().position(|item| item.queued.blob == blob)
+        {
+            filling.has_awaited |= batch.adopt(&claim.items.remove(place).source(false), &written)?;
         }
         let mut claimed_before = 0;
         while filling.write(&mut batch, claim)? && claim.bytes - claimed_before >= BYTES_TO_EXPECT_MORE {
