@@ -96,7 +96,7 @@ async fn a_repack_and_a_rebuild_turn_to_another_drive_too() {
     let (mut site, body) = shelved(1).await;
     site.stop().await;
     // Either drive may be the first to take it.
-    for drive in 0..2 {
+    for drive in [0, 1].repeat(3) {
         crate::rebuild::burn(&site);
         site.inject(&[blind.clone().on_device(Device::Drive(drive))]);
         assert_eq!(site.json("rebuild").await["objects"], 1);
