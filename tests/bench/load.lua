@@ -1,15 +1,16 @@
 -- For wrk. Arguments: a file of request targets, the method, and the body's size.
-local targets, body, sent = {}, nil, 0
+local targets, before, after, sent = {}, nil, nil, 0
 
 function init(args)
   for line in io.lines(args[1]) do targets[#targets + 1] = line end
-  wrk.method = args[2]
-  if wrk.method == "PUT" then body = io.open("/dev/urandom", "rb"):read(tonumber(args[3])) end
+  local body = args[2] == "PUT" and io.open("/dev/urandom", "rb"):read(tonumber(args[3])) or nil
+  -- Formatted once, since wrk shares its cores with the server.
+  before, after = wrk.format(args[2], "/", nil, body):match("^(%u+ )/(.*)$")
 end
 
 function request()
   sent = sent + 1
-  return wrk.format(nil, targets[sent % #targets + 1], nil, body)
+  return before .. targets[sent % #targets + 1] .. after
 end
 
 function done(summary)
