@@ -99,7 +99,7 @@ impl OpenFile {
             offset = end;
         }
         self.sync()?;
-        rustix::fs::fadvise(&self.file, 0, None, Advice::DontNeed).ok();
+        self.begin_writeback(0, offset);
         Ok(())
     }
 

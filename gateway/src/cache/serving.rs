@@ -125,8 +125,7 @@ impl Cache {
 
     /// Saves the trip to another thread where the kernel has both the name and the data in memory.
     fn read_without_waiting(&self, extent: &Extent, chunk: Chunk) -> Option<Bytes> {
-        let offset = extent.file_offset
-            + chunk.offset.checked_sub(extent.range.start).filter(|_| chunk.length <= SLICE_BYTES)?;
+        let offset = self.0.directory.offset_of(extent, chunk).ok().filter(|_| chunk.length <= SLICE_BYTES)?;
         let (path, flags) = (self.0.directory.path(extent.file), OFlags::RDONLY | OFlags::CLOEXEC);
         let file = rustix::fs::openat2(CWD, &path, flags, Mode::empty(), ResolveFlags::CACHED).ok()?;
         let mut data = vec![0; chunk.length as usize];

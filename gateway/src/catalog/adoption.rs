@@ -152,8 +152,6 @@ pub(crate) async fn describe_cartridge(tx: &Tx, cartridge: &Description) -> Resu
 /// For a cartridge that no longer holds the volume that the catalogue knew.
 pub(crate) async fn forget_contents(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
     super::repacks::forget(tx, barcode).await?;
-    for table in ["tape_extents", "repacks"] {
-        tx.execute(&format!("DELETE FROM {table} WHERE barcode = $1"), args![barcode]).await?;
-    }
+    tx.execute("DELETE FROM tape_extents WHERE barcode = $1", args![barcode]).await?;
     tx.execute("UPDATE cartridges SET live_bytes = 0 WHERE barcode = $1", args![barcode]).await.map(drop)
 }
