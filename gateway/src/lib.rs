@@ -11,6 +11,7 @@ mod mover;
 mod objects;
 mod s3;
 mod seams;
+mod witness;
 
 #[cfg(feature = "bench")]
 #[doc(hidden)]

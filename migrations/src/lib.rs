@@ -27,6 +27,8 @@ impl MigratorTrait for Migrator {
             "m0060_mounted_volumes",
             "m0070_nodes",
             "m0071_replication",
+            "m0080_clock",
+            "m0081_records",
         ]
     }
 }
