@@ -65,6 +65,12 @@ impl AuditLog {
         Self(data_dir.join("audit.jsonl"))
     }
 
+    /// For a command that has done its work on `data_dir` itself, with no server and no key.
+    pub(crate) async fn record_command(data_dir: &Path, command: &str) {
+        let entry = AuditEntry::new("(local)".to_owned(), String::new(), None, command.to_owned(), &[]);
+        Self::new(data_dir).record(AuditEntry { outcome: JobState::Done, ..entry }).await;
+    }
+
     pub(super) async fn record_answer(&self, mut entry: AuditEntry, status: StatusCode, answer: &Extensions) {
         entry.status = status.as_u16();
         entry.error = answer.get::<ErrorBody>().map(|body| body.error.clone());

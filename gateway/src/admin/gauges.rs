@@ -29,6 +29,7 @@ pub fn of(status: &Status, cartridges: &[CartridgeReport]) -> prometheus::Result
             "Cached data that cannot be evicted, since tape lacks it.",
             status.cache.staged_bytes,
         ),
+        ("tapewell_clock_held", "1 while a doubt about the clock holds expiry and erasure.", status.clock.held.into()),
         ("tapewell_recalls_waiting", "Objects that GETs are waiting for.", status.recalls as u64),
         ("tapewell_tape_capacity_bytes", "The size of all formatted cartridges.", total(|it| it.capacity_bytes)),
         ("tapewell_tape_used_bytes", "All that was written to cartridges.", total(|it| it.used_bytes)),

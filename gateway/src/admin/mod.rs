@@ -5,6 +5,7 @@
 mod archive;
 pub mod audit;
 pub mod browse;
+mod clock;
 mod console;
 mod drives;
 mod error;
@@ -71,6 +72,7 @@ fn api() -> Router<Arc<Shared>> {
         .route("/queues", get(browse::queues))
         .route("/throughput", get(throughput::show))
         .route("/site", get(console::site))
+        .route("/clock/confirm", post(clock::confirm))
         .route("/drive/clean", post(drives::clean))
         .route("/drive/enable", post(drives::enable))
         .route("/replication/sync", post(replication::sync))

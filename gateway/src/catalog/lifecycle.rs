@@ -23,7 +23,7 @@ pub(super) async fn reset(tx: &Tx, bucket: &Bucket) -> Result<(), CatalogError> 
     forget(tx, &bucket.name).await?;
     if bucket.lifecycle.is_some() {
         let sql = "INSERT INTO lifecycle_passes (bucket, due_at, after_key) VALUES ($1, $2, $3)";
-        tx.execute(sql, args![bucket.name, Time::now(), Vec::<u8>::new()]).await?;
+        tx.execute(sql, args![bucket.name, tx.clock().witnessed(), Vec::<u8>::new()]).await?;
     }
     Ok(())
 }

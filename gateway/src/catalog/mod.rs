@@ -19,6 +19,7 @@ mod error;
 pub(crate) mod events;
 mod fence;
 pub(crate) mod found;
+mod ids;
 pub(crate) mod keys;
 mod known_buckets;
 pub(crate) mod lanes;
@@ -59,6 +60,7 @@ use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 use uuid::Uuid;
 
+pub(crate) use clock::Clock;
 pub(crate) use connect::Location;
 pub(crate) use db::Db;
 pub use error::CatalogError;
@@ -75,6 +77,7 @@ struct Inner {
     site: Uuid,
     shared: bool,
     fence: Arc<Fence>,
+    clock: Arc<Clock>,
     readers: Db,
     known_buckets: Arc<KnownBuckets>,
     /// Bounded by its senders: each waits for its answer, or sends once for a file that it had open.
@@ -92,19 +95,21 @@ impl Catalog {
             "INSERT INTO site (singleton, uuid, last_id, flush_mark) VALUES (1, $1, 0, 0) ON CONFLICT DO NOTHING";
         readers.execute(create, args![site.unwrap_or_else(Uuid::new_v4)]).await?;
         let site = readers.one("SELECT uuid FROM site", args![]).await?;
+        let clock = Arc::new(Clock::open(&location, &readers).await?);
 
         let ((writes, queue), (running, ended)) = (mpsc::unbounded_channel(), oneshot::channel());
         let (runtime, fence) = (tokio::runtime::Handle::current(), Arc::<Fence>::default());
         let known_buckets = Arc::<KnownBuckets>::default();
-        let (guard, known) = (Arc::clone(&fence), Arc::clone(&known_buckets));
+        let (guard, known, timing) = (Arc::clone(&fence), Arc::clone(&known_buckets), Arc::clone(&clock));
         sqlite::spawn("catalog-write", move || {
-            runtime.block_on(writer::run(location, guard, known, queue));
+            runtime.block_on(writer::run(location, guard, known, timing, queue));
             drop(running);
         })?;
         Ok(Self(Arc::new(Inner {
             site,
             shared,
             fence,
+            clock,
             readers,
             known_buckets,
             writes,
@@ -125,6 +130,10 @@ impl Catalog {
 
     pub(crate) fn fence(&self) -> &Fence {
         &self.0.fence
+    }
+
+    pub(crate) fn clock(&self) -> &Clock {
+        &self.0.clock
     }
 
     /// Each statement sees everything that was committed before it began.

@@ -1,5 +1,6 @@
 //! The nodes of a site whose catalogue is PostgreSQL, and the cartridges that each has claimed.
 
+use super::clock::Hold;
 use super::row::{args, row, stored_as_text};
 use super::tape_queue::Lane;
 use super::{CatalogError, Db, Tx, cache_files, changes, replica_queue, tape_queue};
@@ -33,13 +34,19 @@ pub(crate) async fn join(tx: &Tx, name: &str, incarnation: Id, setup: &str) -> R
     let sql = "INSERT INTO nodes (name, incarnation, state, commits, seen_at, setup, revision)
                VALUES ($1, $2, 'running', 0, $3, $4, 0)
                ON CONFLICT (name) DO UPDATE
-               SET incarnation = $2, state = 'running', commits = 0, seen_at = $3, setup = $4";
+               SET incarnation = $2, state = 'running', commits = 0, seen_at = $3, setup = $4, clock_held = FALSE";
     tx.execute(sql, args![name, incarnation, Time::now(), setup]).await?;
     release_work(tx, Some(name)).await
 }
 
+/// Also says whether this node's clock is in doubt, and learns whether another's is.
 pub(crate) async fn mark_seen(tx: &Tx, name: &str) -> Result<(), CatalogError> {
-    tx.execute("UPDATE nodes SET seen_at = $2 WHERE name = $1", args![name, Time::now()]).await.map(drop)
+    let is_held = matches!(tx.clock().hold(), Some(Hold::Leap { .. } | Hold::Skew { .. }));
+    let sql = "UPDATE nodes SET seen_at = $2, clock_held = $3 WHERE name = $1
+               RETURNING (SELECT MIN(name) FROM nodes WHERE clock_held AND state = 'running' AND name <> $1)";
+    let other: Option<Option<String>> = tx.first(sql, args![name, Time::now(), is_held]).await?;
+    tx.clock().note_held_by(other.flatten());
+    Ok(())
 }
 
 /// Fences a node, and leaves its work to the others.

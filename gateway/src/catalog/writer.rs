@@ -13,9 +13,10 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
 use super::counters::{self, Counter};
+use super::ids::Sequence;
 use super::row::args;
-use super::{CatalogError, Db, Fence, KnownBuckets, Location};
-use crate::model::{Id, Time};
+use super::{CatalogError, Clock, Db, Fence, KnownBuckets, Location};
+use crate::model::Id;
 use crate::seams::{self, Io};
 
 const WRITES_PER_COMMIT: usize = 256;
@@ -27,21 +28,44 @@ pub(crate) struct Tx(Arc<Shared>);
 
 struct Shared {
     db: Db,
+    clock: Arc<Clock>,
     ledger: Mutex<Ledger>,
 }
 
 /// What the transaction keeps in memory and stores once, just before it commits.
+#[derive(Default)]
 struct Ledger {
-    last_id: Id,
+    ids: Sequence,
+    /// Whether the write that is running has taken an id.
+    has_id: bool,
     counted: BTreeMap<Counter, i64>,
     changes_buckets: bool,
+    leap_is_accepted: bool,
 }
 
 impl Tx {
+    /// Those of one write are consecutive.
     pub(crate) fn next_id(&self) -> Id {
         let mut ledger = self.0.ledger.lock();
-        ledger.last_id = Id((ledger.last_id.0 + 1).max(Time::now().0.saturating_mul(1000)));
-        ledger.last_id
+        if std::mem::replace(&mut ledger.has_id, true) {
+            ledger.ids.next()
+        } else {
+            ledger.ids.start(self.clock().pace())
+        }
+    }
+
+    /// Makes every later id larger than one that was handed out elsewhere.
+    pub(crate) fn skip_ids_past(&self, id: Id) {
+        self.0.ledger.lock().ids.skip_past(id, self.clock().pace());
+    }
+
+    /// The clock's leap was real, so ids need not make up for its being taken back.
+    pub(super) fn accept_leap(&self) {
+        self.0.ledger.lock().leap_is_accepted = true;
+    }
+
+    pub(crate) fn clock(&self) -> &Clock {
+        &self.0.clock
     }
 
     pub(super) fn count_up(&self, counter: Counter, amount: u64) {
@@ -88,6 +112,7 @@ pub(super) async fn run(
     location: Location,
     fence: Arc<Fence>,
     known_buckets: Arc<KnownBuckets>,
+    clock: Arc<Clock>,
     mut queue: mpsc::UnboundedReceiver<Message>,
 ) {
     let mut connection = None;
@@ -104,7 +129,8 @@ pub(super) async fn run(
         if writes.is_empty() {
             continue;
         }
-        let committed = commit(&location, &fence, &known_buckets, &mut connection, &mut last_id, &mut writes).await;
+        let committed =
+            commit(&location, &fence, &known_buckets, &clock, &mut connection, &mut last_id, &mut writes).await;
         if let Err(error) = &committed {
             tracing::error!(%error, "a catalogue transaction failed");
             if let (CatalogError::DiskFull, Some(connection)) = (error, &connection) {
@@ -134,6 +160,7 @@ async fn commit(
     location: &Location,
     fence: &Fence,
     known_buckets: &KnownBuckets,
+    clock: &Arc<Clock>,
     connection: &mut Option<Db>,
     last_id: &mut Id,
     writes: &mut [Box<dyn Write>],
@@ -143,19 +170,20 @@ async fn commit(
         None => connection.insert(location.connect_writer().await?),
     };
     let db = connection.begin().await?;
-    let first_id: Id = db.one("UPDATE site SET last_id = last_id RETURNING last_id", args![]).await?;
+    let stored = clock.begin(&db).await?;
     let passed = fence.pass(&db).await?;
     // The ids of a transaction that failed are not handed out again either.
-    let ledger =
-        Mutex::new(Ledger { last_id: first_id.max(*last_id), counted: BTreeMap::new(), changes_buckets: false });
-    let tx = Tx(Arc::new(Shared { db, ledger }));
+    let ids = Sequence { last: stored.last.max(*last_id), ..stored };
+    let ledger = Mutex::new(Ledger { ids, ..Ledger::default() });
+    let tx = Tx(Arc::new(Shared { db, clock: Arc::clone(clock), ledger }));
 
     tx.script("SAVEPOINT write").await?;
     for write in writes {
         let counted = tx.0.ledger.lock().counted.clone();
+        tx.0.ledger.lock().has_id = false;
         // A bug in one write must not take the writer, and so the whole server, with it.
         let keep = AssertUnwindSafe(write.run(tx.clone())).catch_unwind().await.unwrap_or(false);
-        *last_id = tx.0.ledger.lock().last_id;
+        *last_id = tx.0.ledger.lock().ids.last;
         if keep {
             tx.script("RELEASE SAVEPOINT write; SAVEPOINT write").await?;
         } else {
@@ -164,14 +192,17 @@ async fn commit(
         }
     }
 
-    let Some(Shared { db, ledger }) = Arc::into_inner(tx.0) else {
+    let Some(Shared { db, ledger, .. }) = Arc::into_inner(tx.0) else {
         return Err(CatalogError::corrupt("a write kept hold of its transaction"));
     };
     let ledger = ledger.into_inner();
     counters::add(&db, &ledger.counted).await?;
-    if ledger.last_id != first_id {
-        db.execute("UPDATE site SET last_id = $1", args![ledger.last_id]).await?;
+    let ids = Sequence { leap_millis: if ledger.leap_is_accepted { 0 } else { ledger.ids.leap_millis }, ..ledger.ids };
+    if ids != stored {
+        let sql = "UPDATE site SET last_id = $1, id_offset = $2, id_leap = $3";
+        db.execute(sql, args![ids.last, ids.offset_millis, ids.leap_millis]).await?;
     }
+    let recorded = clock.record_if_due(&db).await?;
     if let Location::Sqlite(path) = location {
         seams::disk(path, Io::Commit, || Ok(())).map_err(|error| CatalogError::Sqlite(error.to_string()))?;
     }
@@ -181,5 +212,6 @@ async fn commit(
     }
     committed?;
     fence.committed(passed);
+    clock.committed(recorded);
     Ok(())
 }

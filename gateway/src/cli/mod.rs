@@ -6,6 +6,7 @@ mod catalog;
 mod catalog_move;
 mod check;
 mod client;
+mod clock;
 mod completions;
 mod config;
 mod context;
@@ -89,6 +90,7 @@ commands! {
     TapeKey(tape_key::Args),
     Replication(replication::Args),
     Node(node::Args),
+    Clock(clock::Args),
     Jobs(jobs::Args),
     Audit(audit::Args),
     Rebuild(rebuild::Args),

@@ -1,7 +1,7 @@
 //! What this node's drives and libraries are doing now. Drive threads post to it, and the dispatcher reads it.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, watch};
@@ -12,7 +12,6 @@ use super::inspection::Inspection;
 use super::peers::Peers;
 use super::report::{Activity, Place};
 use super::scheduler::{Cartridge, Doing, DriveView};
-use crate::model::Time;
 
 /// After this many failures in a row, requests are told of the trouble and no longer kept waiting.
 const FAILURES_TO_GIVE_UP: u32 = 3;
@@ -75,7 +74,7 @@ pub(super) struct DriveState {
 pub(super) struct Trouble {
     pub(super) cause: String,
     pub(super) failures: u32,
-    rest_until: Time,
+    rest_until: Instant,
 }
 
 impl Trouble {
@@ -83,11 +82,11 @@ impl Trouble {
     pub(super) fn after(earlier: Option<&Self>, cause: String) -> Self {
         let failures = earlier.map_or(1, |earlier| earlier.failures.saturating_add(1));
         let rest = (Duration::from_millis(100) * 5u32.pow(failures.min(8))).min(LONGEST_REST);
-        Self { cause, failures, rest_until: Time::now() + crate::seams::rest(rest) }
+        Self { cause, failures, rest_until: Instant::now() + crate::seams::rest(rest) }
     }
 
     pub(super) fn is_resting(&self) -> bool {
-        Time::now() < self.rest_until
+        Instant::now() < self.rest_until
     }
 }
 

@@ -1,7 +1,7 @@
 //! The loop that plans, and hands the orders to the drives' threads.
 
 use std::sync::mpsc::SyncSender;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::metrics::METRICS;
 use super::scheduler::{self, Doing, Order, Waits};
@@ -18,11 +18,11 @@ const RETRY_UNREADABLE: Duration = Duration::from_secs(600);
 /// Runs until the mover stops. Dropping `drives` then tells their threads to finish.
 pub(super) async fn dispatch(context: Context, drives: Vec<SyncSender<Doing>>) {
     let mut waits = Waits::default();
-    let mut retry_at = Time::default();
+    let mut retry_at = Instant::now();
     let rounds = async {
         loop {
-            if Time::now() >= retry_at {
-                retry_at = Time::now() + RETRY_UNREADABLE;
+            if Instant::now() >= retry_at {
+                retry_at = Instant::now() + RETRY_UNREADABLE;
                 context.catalog.write(|tx| async move { tape_queue::retry_unreadable(&tx).await }).await.ok();
             }
             if let Err(error) = plan(&context, &mut waits, &drives).await {

@@ -8,7 +8,7 @@ use crate::cache::{Staged, Staging};
 use crate::catalog::replica_queue::Action;
 use crate::catalog::{blobs, pins, tape_queue, versions};
 use crate::model::{
-    Attributes, Bucket, Change, EventKind, Id, NULL_VERSION, Object, Origin, StorageClass, Time, Version, Versioning,
+    Attributes, Bucket, Change, EventKind, Id, NULL_VERSION, Object, Origin, StorageClass, Version, Versioning,
 };
 
 /// All of a new object but its bytes.
@@ -100,7 +100,8 @@ impl KeyWrite {
         precondition.check(self.entry.as_ref())?;
         self.check_replica(attributes.replica)?;
         let default = self.bucket.object_lock.and_then(|lock| lock.default);
-        attributes.retention = attributes.retention.or_else(|| default.map(|default| default.starting(Time::now())));
+        attributes.retention =
+            attributes.retention.or_else(|| default.map(|default| default.starting(self.tx.clock().stamp())));
         let version =
             self.add_version(owner, &version_id, Some(Object { blob, size, etag, class, attributes })).await?;
         self.replicate(Action::Put, &version).await?;
@@ -142,7 +143,7 @@ impl KeyWrite {
             bucket_id: self.bucket.id,
             key: self.key.clone(),
             version_id,
-            modified: Time::now(),
+            modified: self.tx.clock().stamp(),
             owner,
             object,
         };

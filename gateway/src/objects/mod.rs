@@ -5,6 +5,7 @@ pub(crate) mod archive_class;
 pub(crate) mod browse;
 mod buckets;
 pub(crate) mod check;
+mod clock;
 mod cluster;
 mod commit;
 pub(crate) mod condition;
@@ -39,6 +40,8 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+pub(crate) use clock::confirm_clock;
+pub use clock::{ClockConfirmed, ClockError, ClockReport};
 pub(crate) use cluster::forget_node;
 pub use cluster::{NodeError, NodeReport};
 pub(crate) use commit::Draft;

@@ -8,7 +8,7 @@ use super::{ObjectError, Store};
 use crate::catalog::replica_queue::Action;
 use crate::catalog::versions::{self, Entry};
 use crate::catalog::{blobs, restores};
-use crate::model::{Bucket, Change, EventKind, Id, Origin, Time, Version};
+use crate::model::{Bucket, Change, EventKind, Id, Origin, Version};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Deletion {
@@ -98,7 +98,7 @@ impl KeyWrite {
     ) -> Result<(), ObjectError> {
         let Version { id, bucket, key, object, .. } = &entry.version;
         if let Some(object) = object {
-            lock::check_removal(&object.attributes, governance, Time::now())?;
+            lock::check_removal(&object.attributes, governance, self.tx.clock().witnessed())?;
             restores::forget(&self.tx, *id).await?;
             blobs::release(&self.tx, object.blob).await?;
         }

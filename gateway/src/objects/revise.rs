@@ -5,7 +5,7 @@ use super::lock::{self, Governance};
 use super::{ObjectError, Store};
 use crate::catalog::replica_queue::Action;
 use crate::catalog::versions::{self, Entry};
-use crate::model::{Bucket, Change, Object, Time, Version};
+use crate::model::{Bucket, Change, Object, Version};
 
 impl Store {
     /// Changes the attributes or class of exactly the version that the request found, and gives its new record.
@@ -35,7 +35,7 @@ impl KeyWrite {
         let mut version = versions::whole(&self.tx, vec![entry.clone()]).await?.pop().ok_or(ObjectError::NoSuchKey)?;
         let (before, after) = entry.object().zip(version.object.as_mut()).ok_or(ObjectError::NoSuchKey)?;
         change(after);
-        lock::check_revision(&before.attributes, &after.attributes, governance, Time::now())?;
+        lock::check_revision(&before.attributes, &after.attributes, governance, self.tx.clock().witnessed())?;
         let retagged = before.attributes.tags != after.attributes.tags;
         version.revision = self.tx.next_id();
         versions::revise(&self.tx, &version).await?;

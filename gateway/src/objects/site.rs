@@ -7,7 +7,7 @@ use tokio_util::task::TaskTracker;
 
 use super::cluster::Membership;
 use super::replication::Remote;
-use super::{FlushError, MoveError, NodeError, Parts, RemoteError, Store};
+use super::{ClockError, FlushError, MoveError, NodeError, Parts, RemoteError, Store, clock};
 use crate::cache::{Cache, CacheError};
 use crate::catalog::policies::Policies;
 use crate::catalog::{Catalog, CatalogError, Location, found, transfer};
@@ -24,6 +24,8 @@ pub enum OpenError {
     Catalog(#[from] CatalogError),
     #[error(transparent)]
     Cache(#[from] CacheError),
+    #[error(transparent)]
+    Clock(#[from] ClockError),
     #[error(transparent)]
     Mover(#[from] StartError),
     #[error(transparent)]
@@ -45,6 +47,11 @@ impl Store {
             catalog.close().await;
             return Err(OpenError::Rebuilding);
         }
+        if let Err(error) = clock::check_skew(catalog.clock().hold().as_ref()) {
+            catalog.close().await;
+            return Err(error.into());
+        }
+        catalog.clock().start_recording();
         let membership = Membership::join(config, &catalog).await?;
         let policies = Policies::new(&config.policy);
         let cache = Cache::open(&config.cache, &config.node, catalog.clone(), policies.clone()).await;
@@ -74,6 +81,7 @@ impl Store {
             stop,
             chores,
         }));
+        store.chores.spawn(store.clone().watch_clock());
         store.chores.spawn(store.clone().keep_lifecycles());
         for remote in &store.remotes {
             store.chores.spawn(Arc::clone(remote).keep_sending(store.clone()));

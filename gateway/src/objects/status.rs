@@ -32,6 +32,7 @@ pub struct Status {
     /// Empty if the catalogue is SQLite.
     pub nodes: Vec<super::NodeReport>,
     pub remotes: Vec<super::RemoteReport>,
+    pub clock: super::ClockReport,
 }
 
 /// What is acknowledged but lacks a required tape copy.
@@ -97,6 +98,7 @@ impl Store {
         let db = self.catalog.read();
         let totals = counters::totals(db).await?;
         let mut attention = self.mover.attention();
+        attention.extend(self.clock_trouble());
         attention.extend(self.stuck_objects().await?);
         attention.extend(self.stuck_restores(&totals).await?);
         attention.extend(self.suspect_cartridges().await?);
@@ -135,6 +137,7 @@ impl Store {
             libraries: self.mover.libraries(),
             nodes,
             remotes,
+            clock: self.clock_report(),
         })
     }
 

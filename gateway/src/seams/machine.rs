@@ -10,14 +10,17 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rand::RngExt;
 use rand::rngs::StdRng;
 use rustix::io::Errno;
 use tapecore::emulator::{Controls, Fault};
+use uuid::Uuid;
 
-use super::Io;
+use super::{Io, Reading, Timepiece};
+use crate::model::Time;
 
 static MACHINES: Mutex<Vec<Weak<Machine>>> = Mutex::new(Vec::new());
 
@@ -62,6 +65,23 @@ impl Failure {
 pub(crate) struct Machine {
     root: PathBuf,
     state: Mutex<State>,
+    clocks: Mutex<Clocks>,
+}
+
+/// Both run on with the real ones.
+struct Clocks {
+    boot: Uuid,
+    made: Instant,
+    passed_millis: i64,
+    shift_millis: i64,
+}
+
+impl Timepiece for Machine {
+    fn read(&self) -> Reading {
+        let Clocks { boot, made, passed_millis, shift_millis } = *self.clocks.lock();
+        let wall = Time(Time::now().0 + passed_millis + shift_millis);
+        Reading { wall, boot, uptime_millis: made.elapsed().as_millis() as i64 + passed_millis }
+    }
 }
 
 #[derive(Default)]
@@ -80,7 +100,8 @@ struct State {
 impl Machine {
     /// Takes charge of everything under `root`.
     pub(crate) fn new(root: &Path) -> Arc<Self> {
-        let machine = Arc::new(Self { root: root.to_owned(), state: Mutex::default() });
+        let clocks = Clocks { boot: Uuid::new_v4(), made: Instant::now(), passed_millis: 0, shift_millis: 0 };
+        let machine = Arc::new(Self { root: root.to_owned(), state: Mutex::default(), clocks: clocks.into() });
         let mut machines = MACHINES.lock();
         machines.retain(|machine| machine.strong_count() > 0);
         machines.push(Arc::downgrade(&machine));
@@ -141,6 +162,15 @@ impl Machine {
         state.library.iter().for_each(Controls::clear_faults);
     }
 
+    /// Sets the wall clock forward or back, for good. No time passes.
+    pub(crate) fn shift_clock(&self, millis: i64) {
+        self.clocks.lock().shift_millis += millis;
+    }
+
+    pub(crate) fn pass_time(&self, duration: Duration) {
+        self.clocks.lock().passed_millis += duration.as_millis() as i64;
+    }
+
     pub(crate) fn has_power(&self) -> bool {
         self.state.lock().has_power()
     }
@@ -166,6 +196,7 @@ impl Machine {
     pub(crate) fn reboot(&self, rng: &mut StdRng) {
         let mut state = self.state.lock();
         if !state.has_power() {
+            self.clocks.lock().boot = Uuid::new_v4();
             for (path, ranges) in std::mem::take(&mut state.unsynced) {
                 ranges.into_iter().filter(|_| rng.random_ratio(3, 4)).for_each(|range| lose(&path, range));
             }

@@ -1,7 +1,8 @@
-//! Where the simulation of `objects/simulation` steps in. Outside the library's own tests, nothing here does anything.
+//! Where the simulation of `objects/simulation` steps in. Outside the library's own tests, all goes straight through.
 
 #[cfg(test)]
 pub(crate) mod machine;
+mod timepiece;
 
 use std::io;
 use std::ops::Range;
@@ -9,6 +10,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use tapecore::emulator::Controls;
+
+pub(crate) use self::timepiece::{Reading, Timepiece, timepiece};
 
 /// What is about to be done to a file.
 #[derive(Debug, Clone)]

@@ -1,6 +1,6 @@
 //! Showing that this node is alive, and taking over from one that is not.
 //!
-//! No clocks are compared. A node is lost once another has committed a lease's worth of heartbeats in a row without
+//! No clock decides that. A node is lost once another has committed a lease's worth of heartbeats in a row without
 //! seeing it commit anything. So nobody is blamed for an outage of the database, or by a node that was itself paused.
 
 use std::collections::HashMap;

@@ -1,11 +1,12 @@
 //! Applying lifecycle rules. All that they do falls due at midnight UTC, so each bucket gets one pass a day, and one
-//! when its settings change. Each action is decided again inside its own transaction, and Object Lock holds against it.
+//! when its settings change. Each action is decided again inside its own transaction, where Object Lock and
+//! pending replication hold against it.
 
 mod decide;
 #[cfg(test)]
 mod tests;
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
 
@@ -26,18 +27,19 @@ const PAGE: usize = 128;
 const POLL: Duration = Duration::from_secs(2);
 /// A pass that has made no step for this long is taken up by any node.
 const LEASE: Duration = Duration::from_secs(300);
+/// A pass that had to leave something for now is repeated after this long, or a hundred times as long as it took.
+const SOONEST_RETRY: Duration = Duration::from_secs(10);
+
+/// Whether an action that was due had to wait for replication or for the clock.
+type Deferred = bool;
 
 impl Store {
     /// Runs until the store stops. A pass can be cut off anywhere, and goes on from its last page.
     pub(super) async fn keep_lifecycles(self) {
         let passes = async {
             loop {
-                match self.run_due_pass(Time::now()).await {
-                    Ok(true) => continue,
-                    Ok(false) => {}
-                    Err(error) => {
-                        tracing::warn!(%error, "a pass of lifecycle rules stopped, and will be taken up again")
-                    }
+                if let Err(error) = self.apply_lifecycles().await {
+                    tracing::warn!(%error, "a pass of lifecycle rules stopped, and will be taken up again");
                 }
                 tokio::time::sleep(POLL).await;
             }
@@ -45,15 +47,22 @@ impl Store {
         self.stop.run_until_cancelled(passes).await;
     }
 
+    /// Runs every pass that is due and that nobody else is running. None is while the clock is held.
+    pub(super) async fn apply_lifecycles(&self) -> Result<(), ObjectError> {
+        let clock = self.catalog.clock();
+        while !clock.is_held() && self.run_due_pass(clock.witnessed()).await? {}
+        Ok(())
+    }
+
     /// Does all that is due at `now` in one bucket. False if no pass is due.
     async fn run_due_pass(&self, now: Time) -> Result<bool, ObjectError> {
         let Some(mut pass) = passes::due(self.catalog.read(), now).await? else { return Ok(false) };
-        let lease = || now.max(Time::now()) + LEASE;
+        let lease = || now.max(self.catalog.clock().witnessed()) + LEASE;
         let mut next = Pass { due_at: lease(), ..pass.clone() };
         if !self.advance_pass(&mut pass, &next).await? {
             return Ok(true);
         }
-        let bucket = self.bucket(&pass.bucket).await?;
+        let (bucket, started, mut deferred) = (self.bucket(&pass.bucket).await?, Instant::now(), false);
         if let Some((rules, prefix)) = bucket.lifecycle.as_ref().and_then(|rules| Some((rules, decide::scope(rules)?)))
         {
             loop {
@@ -62,7 +71,8 @@ impl Store {
                     Selection { prefix, delimiter: "", after: &after, after_id: pass.after_id, limit: PAGE };
                 let page = listing::versions(self.catalog.read(), bucket.id, selection).await?;
                 let keys = page.entries.chunk_by(|one, other| one.version.key == other.version.key);
-                try_join_all(keys.map(|versions| self.apply_to_key(&bucket, rules, versions, now))).await?;
+                let applied = try_join_all(keys.map(|versions| self.apply_to_key(&bucket, rules, versions, now)));
+                deferred |= applied.await?.contains(&true);
                 let Some((key, last)) = page.next.zip(page.entries.last()) else { break };
                 next = Pass { due_at: lease(), after_key: key.into_bytes(), after_id: Some(last.version.id), ..next };
                 if !self.advance_pass(&mut pass, &next).await? {
@@ -72,7 +82,8 @@ impl Store {
             self.abort_abandoned(&bucket, rules, prefix, now).await?;
         }
         let tomorrow = (now + Duration::from_millis(1)).midnight_after_days(0);
-        self.advance_pass(&mut pass, &Pass { due_at: tomorrow, after_key: Vec::new(), after_id: None, ..next }).await?;
+        let due_at = if deferred { tomorrow.min(now + SOONEST_RETRY.max(started.elapsed() * 100)) } else { tomorrow };
+        self.advance_pass(&mut pass, &Pass { due_at, after_key: Vec::new(), after_id: None, ..next }).await?;
         Ok(true)
     }
 
@@ -89,7 +100,8 @@ impl Store {
         rules: &Lifecycle,
         versions: &[Entry],
         now: Time,
-    ) -> Result<(), ObjectError> {
+    ) -> Result<Deferred, ObjectError> {
+        let mut deferred = false;
         for entry in versions.iter().rev() {
             if due_action(self.catalog.read(), rules, entry, now).await?.is_some() {
                 let (key, version_id) = (&entry.version.key, entry.version.shown_id());
@@ -97,13 +109,14 @@ impl Store {
                     .write_key(bucket, key, Some(version_id), async move |write| write.apply_rules(now).await)
                     .await
                 {
+                    Ok(waits) => deferred |= waits,
                     // A later pass comes back to a locked version.
-                    Ok(()) | Err(ObjectError::LegalHold | ObjectError::Retained(_)) => {}
+                    Err(ObjectError::LegalHold | ObjectError::Retained(_)) => {}
                     Err(error) => return Err(error),
                 }
             }
         }
-        Ok(())
+        Ok(deferred)
     }
 
     async fn abort_abandoned(
@@ -133,21 +146,24 @@ impl Store {
 }
 
 impl KeyWrite {
-    async fn apply_rules(self, now: Time) -> Result<(), ObjectError> {
-        let Some((rules, entry)) = self.bucket.lifecycle.as_ref().zip(self.entry.as_ref()) else { return Ok(()) };
+    async fn apply_rules(self, now: Time) -> Result<Deferred, ObjectError> {
+        let Some((rules, entry)) = self.bucket.lifecycle.as_ref().zip(self.entry.as_ref()) else { return Ok(false) };
         if self.check_writable().is_err() {
-            return Ok(());
+            return Ok(false);
+        }
+        if self.tx.clock().is_held() || self.awaits_replication(&entry.version).await? {
+            return Ok(true);
         }
         let version_id = match due_action(&self.tx, rules, entry, now).await? {
-            None => return Ok(()),
+            None => return Ok(false),
             Some(Action::Transition(class)) => {
                 let version = self.revise(entry, Governance::Holds, |object| object.class = class).await?;
-                return self.notify(EventKind::LifecycleTransition, &version, None).await;
+                return self.notify(EventKind::LifecycleTransition, &version, None).await.map(|()| false);
             }
             Some(Action::Expire) => None,
             Some(Action::Remove) => Some(entry.version.shown_id().to_owned()),
         };
-        self.delete(Deletion::new(&self.key, version_id, &self.bucket.owner)).await.map(drop)
+        self.delete(Deletion::new(&self.key, version_id, &self.bucket.owner)).await.map(|_| false)
     }
 }
 

@@ -10,6 +10,7 @@ mod transfer;
 mod upload;
 
 use std::collections::HashSet;
+use std::time::Duration;
 
 pub use self::client::RemoteError;
 pub use self::report::{RemoteReport, ReplicationStatus};
@@ -18,9 +19,11 @@ use super::key_write::KeyWrite;
 use super::{ObjectError, Store};
 use crate::catalog::replica_queue::{self, Action};
 use crate::catalog::{CatalogError, listing, replicas};
-use crate::model::{Bucket, Id, Progress, REPLICA_HEADER, ReplicaTarget, Version};
+use crate::model::{Bucket, Id, Progress, REPLICA_HEADER, ReplicaTarget, Time, Version};
 
 const PAGE: usize = 256;
+/// A stamp that is further ahead is not followed, so that no client can use up the ids.
+const FURTHEST_STAMP: Duration = Duration::from_hours(100 * 365 * 24);
 
 impl KeyWrite {
     /// Queues a change of this site's own. What came by replication goes no further, so nothing can loop.
@@ -39,12 +42,25 @@ impl KeyWrite {
     /// thus keep the same object, and a change that is sent twice counts once.
     pub(super) fn check_replica(&self, stamp: Option<Id>) -> Result<(), ObjectError> {
         let found = self.entry.as_ref().and_then(|entry| Some((entry.version.id, entry.object()?)));
+        if stamp.is_none()
+            && let Some(theirs) = found.and_then(|(_, object)| object.attributes.replica)
+            && Time(theirs.0 / 1000) < self.tx.clock().witnessed() + FURTHEST_STAMP
+        {
+            // The other site's ids may run ahead of ours, and it must still see this change as the later one.
+            self.tx.skip_ids_past(theirs);
+        }
         match stamp.zip(found) {
             Some((stamp, (id, object))) if stamp <= object.attributes.replica.unwrap_or(id) => {
                 Err(ObjectError::PreconditionFailed(REPLICA_HEADER))
             }
             _ => Ok(()),
         }
+    }
+
+    /// Whether a remote is still to get the version or its tags, which S3 shows as PENDING or FAILED.
+    pub(super) async fn awaits_replication(&self, version: &Version) -> Result<bool, CatalogError> {
+        let queued = replica_queue::of_version(&self.tx, version.id).await?;
+        Ok(queued.iter().any(|change| matches!(change.action, Action::Put | Action::Tag)))
     }
 
     /// To be called for a version that has been removed.
