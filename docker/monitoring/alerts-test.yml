@@ -204,3 +204,15 @@ tests:
           - exp_labels: { severity: warning, remote: far }
             exp_annotations:
               summary: "The remote far is over six hours behind. See `tapewell replication status`."
+
+  - interval: 1m
+    input_series:
+      - { series: tapewell_clock_held, values: 0x10 1x20 }
+    alert_rule_test:
+      - { alertname: TapewellClockHeld, eval_time: 15m }
+      - alertname: TapewellClockHeld
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: "The clock is in doubt, so nothing expires or is erased. See `tapewell status`."

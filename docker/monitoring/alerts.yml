@@ -108,3 +108,10 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The remote {{ $labels.remote }} is over six hours behind. See `tapewell replication status`."
+
+      - alert: TapewellClockHeld
+        expr: max without (instance) (tapewell_clock_held) == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The clock is in doubt, so nothing expires or is erased. See `tapewell status`."

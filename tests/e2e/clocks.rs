@@ -1,1 +1,101 @@
+//! Wall clocks that leap. What takes days to show is tested beside the code, where time can be made to pass.
 
+use std::fs;
+
+use tokio::process::Command;
+
+use crate::harness::{Cluster, Site, run, wait_until};
+
+const EXPIRE_AFTER_A_WEEK: &str = "<LifecycleConfiguration><Rule><Filter></Filter><Status>Enabled</Status>\
+    <Expiration><Days>7</Days></Expiration></Rule></LifecycleConfiguration>";
+
+/// For its server and its commands.
+async fn with_settable_clock(mut site: Site) -> Site {
+    let [source, library, shift] = ["shifted_clock.c", "shifted_clock.so", "shift"].map(|name| site.path().join(name));
+    fs::write(&source, include_str!("shifted_clock.c")).unwrap();
+    run(Command::new("cc").args(["-shared", "-fPIC", "-o"]).args([&library, &source])).await.success();
+    site.set_variable("LD_PRELOAD", library.to_str().unwrap());
+    site.set_variable("SHIFTED_CLOCK", shift.to_str().unwrap());
+    site
+}
+
+fn set_days_ahead(site: &Site, days: i64) {
+    fs::write(site.path().join("shift.new"), (days * 86_400).to_string()).unwrap();
+    fs::rename(site.path().join("shift.new"), site.path().join("shift")).unwrap();
+}
+
+async fn store_what_expires(site: &Site) {
+    site.create_bucket("vault").await;
+    site.put("vault", "key", b"kept for a week").await;
+    assert_eq!(site.raw("PUT", "/vault?lifecycle").body(EXPIRE_AFTER_A_WEEK).send().await.status, 200);
+}
+
+async fn wait_for_hold(site: &Site, held: bool) {
+    site.wait_for_metric("tapewell_clock_held", |value| (value == 1.0) == held).await;
+}
+
+#[tokio::test]
+async fn a_leap_holds_expiry_across_restarts_until_the_clock_is_right_or_confirmed() {
+    let mut site = with_settable_clock(Site::on_sqlite("")).await;
+    site.start().await;
+    store_what_expires(&site).await;
+    for days in [4000, -300] {
+        set_days_ahead(&site, days);
+        wait_for_hold(&site, true).await;
+        site.kill().await;
+        site.start().await;
+        assert!(site.cli(&["status"]).await.success().contains("`tapewell clock confirm`"));
+        set_days_ahead(&site, 0);
+        wait_for_hold(&site, false).await;
+        assert_eq!(site.keys("vault").await, ["key"]);
+    }
+
+    site.stop().await;
+    set_days_ahead(&site, 14);
+    site.start().await;
+    assert!(site.cli(&["ls", "s3://vault"]).await.success().contains("key"));
+    assert_eq!(site.cli(&["clock", "confirm", "--json"]).await.json()["was_held"], true);
+    wait_until("the object to expire", async || !site.cli(&["ls", "s3://vault"]).await.stdout.contains("key")).await;
+    assert!(site.cli(&["audit"]).await.success().contains("/clock/confirm"));
+}
+
+#[tokio::test]
+async fn the_clock_of_a_stopped_server_can_be_confirmed() {
+    let mut site = with_settable_clock(Site::on_sqlite("")).await;
+    assert!(site.cli(&["clock", "confirm"]).await.failure().contains("no answer from the server"));
+    site.start().await;
+    site.stop().await;
+    set_days_ahead(&site, 14);
+    assert_eq!(site.cli(&["clock", "confirm", "--json"]).await.json()["was_held"], true);
+    site.start().await;
+    assert_eq!(site.cli(&["status", "--json"]).await.json()["clock"]["held"], false);
+    assert!(site.cli(&["audit"]).await.success().contains("tapewell clock confirm"));
+}
+
+#[tokio::test]
+async fn a_node_whose_clock_is_not_the_databases_does_not_join_and_one_that_drifts_holds_all() {
+    let Some(cluster) = Cluster::new() else { return };
+    let [healthy] = cluster.start([&cluster.drive(1)]).await;
+    store_what_expires(&healthy).await;
+    let mut skewed = with_settable_clock(cluster.node("b", "library = []")).await;
+    for (days, complaint) in [(400, "ahead of the database's"), (-1, "behind the database's")] {
+        set_days_ahead(&skewed, days);
+        assert!(skewed.cli(&["serve"]).await.failure().contains(complaint));
+    }
+    assert_eq!(healthy.status().await["nodes"].as_array().unwrap().len(), 1);
+
+    set_days_ahead(&skewed, 0);
+    skewed.start().await;
+    set_days_ahead(&skewed, 400);
+    wait_for_hold(&healthy, true).await;
+    assert!(healthy.attention().await.contains("The clock of node b"));
+    assert!(skewed.cli(&["clock", "confirm"]).await.failure().contains("ahead of the database's"));
+    healthy.cli(&["clock", "confirm"]).await.success();
+    wait_for_hold(&healthy, true).await;
+
+    set_days_ahead(&skewed, 0);
+    for node in [&skewed, &healthy] {
+        wait_for_hold(node, false).await;
+        assert_eq!(node.keys("vault").await, ["key"]);
+    }
+}

@@ -222,3 +222,39 @@ async fn several_nodes_send_each_version_once_and_in_order() {
     drained(&nodes[0]).await;
     assert_eq!(history(&far, "vault").await, history(&nodes[1], "vault").await);
 }
+
+#[tokio::test]
+async fn lifecycle_waits_until_an_object_has_been_replicated() {
+    let mut far = Site::with_bucket("vault").await;
+    far.stop().await;
+    let near = Site::running(&remote(&far)).await;
+    near.create_bucket("vault").await;
+    near.put("vault", "unreplicated", b"goes at once").await;
+    replicate(&near, "s3://vault/sent/", "far", "false").await;
+    near.put("vault", "sent/key", b"waits").await;
+    let rule = "<LifecycleConfiguration><Rule><Filter></Filter><Status>Enabled</Status>\
+        <Expiration><Date>2020-01-01T00:00:00.000Z</Date></Expiration></Rule></LifecycleConfiguration>";
+    assert_eq!(near.raw("PUT", "/vault?lifecycle").body(rule).send().await.status, 200);
+    wait_until("a pass", async || near.raw("HEAD", "/vault/unreplicated").send().await.status == 404).await;
+    assert_eq!(status_of(&near, "/vault/sent/key").await, "PENDING");
+
+    far.start().await;
+    wait_until("the object to expire", async || near.keys("vault").await.is_empty()).await;
+    assert_eq!(far.get("vault", "sent/key").await, b"waits");
+}
+
+#[tokio::test]
+async fn a_write_over_a_replica_is_the_later_one_though_the_other_sites_ids_run_ahead() {
+    let far = Site::with_bucket("vault").await;
+    let near = Site::running(&remote(&far)).await;
+    near.create_bucket("vault").await;
+    replicate(&near, "s3://vault", "far", "true").await;
+    let in_ten_years = (jiff::Timestamp::now().as_microsecond() + 3650 * 86_400_000_000).to_string();
+    for site in [&near, &far] {
+        let replica = site.raw("PUT", "/vault/key").header("x-tapewell-replica", &in_ten_years);
+        assert_eq!(replica.body("earlier").send().await.status, 200);
+    }
+    near.put("vault", "key", b"later").await;
+    drained(&near).await;
+    assert_eq!(far.get("vault", "key").await, b"later");
+}

@@ -37,6 +37,8 @@ struct State {
     /// How far this node is ahead of the database, if too far either way. Otherwise 0.
     skew_millis: i64,
     held_by: Option<String>,
+    /// The leap at which the queues were last hastened.
+    hastened_millis: i64,
 }
 
 /// Why nothing may expire. The amounts are negative for a clock that is behind.
@@ -83,8 +85,15 @@ impl Clock {
                 .await?
                 .map_or_else(|| Reckoning::believing(timepiece.read()), Reckoning::no_earlier_than),
         };
-        let state =
-            State { reckoning, recorded: None, is_serving: false, confirmations, skew_millis: 0, held_by: None };
+        let state = State {
+            reckoning,
+            recorded: None,
+            is_serving: false,
+            confirmations,
+            skew_millis: 0,
+            held_by: None,
+            hastened_millis: 0,
+        };
         let clock = Self { timepiece, columns, state: Mutex::new(state) };
         clock.consult(db, &format!("SELECT {} FROM site", clock.columns)).await?;
         Ok(clock)
@@ -121,7 +130,9 @@ impl Clock {
     }
 
     pub(crate) fn note_held_by(&self, node: Option<String>) {
-        self.state.lock().held_by = node;
+        let mut state = self.state.lock();
+        state.reckoning.is_unsettled |= node.is_some();
+        state.held_by = node;
     }
 
     /// From now on, transactions record the time now and then.
@@ -132,11 +143,18 @@ impl Clock {
     /// Whether a transaction is wanted, to [`settle`] or only to record the time.
     pub(crate) fn needs_tending(&self) -> bool {
         self.timepiece.catch_up();
-        self.may_settle() || self.look().0.is_record_due()
+        self.may_settle() || self.new_leap().is_some() || self.look().0.is_record_due()
     }
 
     fn may_settle(&self) -> bool {
         !self.is_held() && self.state.lock().reckoning.is_unsettled
+    }
+
+    /// The clock's leap, if the queues have not been hastened for it.
+    fn new_leap(&self) -> Option<i64> {
+        let (state, _) = self.look();
+        let leap = state.reckoning.leap_millis;
+        (state.skew_millis == 0 && leap.abs_diff(state.hastened_millis) > LEAP_MILLIS.unsigned_abs()).then_some(leap)
     }
 
     fn look(&self) -> (MutexGuard<'_, State>, Reading) {
@@ -162,7 +180,8 @@ impl Clock {
         let skew = row.database_time.map_or(0, |theirs| theirs.max(asked).min(reading.wall).0 - theirs.0);
         state.skew_millis = if skew.abs() > SKEW_MILLIS { skew } else { 0 };
         if row.confirmations > state.confirmations {
-            state.believe(Reading { wall: Time(reading.wall.0 - state.skew_millis), ..reading }, row.confirmations);
+            let wall = Time(reading.wall.0 - state.skew_millis);
+            state.believe(Reading { wall, ..reading }, row.confirmations);
         }
         Ok(row)
     }
@@ -222,6 +241,6 @@ pub(crate) async fn confirm(tx: &Tx) -> Result<(), CatalogError> {
     let reckoning = serde_json::to_string(&Reckoning::believing(tx.clock().timepiece.read()))?;
     tx.execute("UPDATE site SET clock = $1, clock_confirmations = clock_confirmations + 1", args![reckoning]).await?;
     tx.execute("UPDATE nodes SET clock_held = FALSE", args![]).await?;
-    tx.accept_leap();
+    tx.accept_clock(tx.clock().pace().time.0.saturating_sub(tx.clock().now().0).max(0));
     Ok(())
 }

@@ -62,6 +62,11 @@ impl Sequence {
         self.keep_up(pace);
     }
 
+    /// A leap forward will not be taken back any more, and one backward must not take the ids with it.
+    pub(super) fn after_confirmation(self, setback_millis: i64) -> Self {
+        Self { offset_millis: self.offset_millis.saturating_add(setback_millis), leap_millis: 0, ..self }
+    }
+
     fn keep_up(&mut self, pace: Pace) {
         let lead = self.lead(pace);
         if lead > BURST_MILLIS {

@@ -122,9 +122,10 @@ pub(crate) async fn finish(tx: &Tx, change: &Queued) -> Result<bool, CatalogErro
     let sql = format!("DELETE FROM replica_queue WHERE {OF_KEY} AND id = $4 RETURNING size");
     let Some(size) = tx.first::<i64>(&sql, [of_key(), args![change.id]].concat()).await? else { return Ok(false) };
     let sql = format!(
-        "UPDATE replica_queue SET due_at = queued_at WHERE {OF_KEY} AND id = (SELECT MIN(id) FROM replica_queue WHERE {OF_KEY})"
+        "UPDATE replica_queue SET due_at = CASE WHEN queued_at > $4 THEN $4 ELSE queued_at END
+         WHERE {OF_KEY} AND id = (SELECT MIN(id) FROM replica_queue WHERE {OF_KEY})"
     );
-    tx.execute(&sql, of_key()).await?;
+    tx.execute(&sql, [of_key(), args![Time::now()]].concat()).await?;
     count(tx, &change.remote, -1, -size).await?;
     Ok(true)
 }

@@ -40,7 +40,7 @@ struct Ledger {
     has_id: bool,
     counted: BTreeMap<Counter, i64>,
     changes_buckets: bool,
-    leap_is_accepted: bool,
+    accepted_setback: Option<i64>,
 }
 
 impl Tx {
@@ -59,9 +59,9 @@ impl Tx {
         self.0.ledger.lock().ids.skip_past(id, self.clock().pace());
     }
 
-    /// The clock's leap was real, so ids need not make up for its being taken back.
-    pub(super) fn accept_leap(&self) {
-        self.0.ledger.lock().leap_is_accepted = true;
+    /// From the next transaction on the wall clock is believed, which sets the ids' clock back by this much.
+    pub(super) fn accept_clock(&self, setback_millis: i64) {
+        self.0.ledger.lock().accepted_setback = Some(setback_millis);
     }
 
     pub(crate) fn clock(&self) -> &Clock {
@@ -197,7 +197,7 @@ async fn commit(
     };
     let ledger = ledger.into_inner();
     counters::add(&db, &ledger.counted).await?;
-    let ids = Sequence { leap_millis: if ledger.leap_is_accepted { 0 } else { ledger.ids.leap_millis }, ..ledger.ids };
+    let ids = ledger.accepted_setback.map_or(ledger.ids, |setback| ledger.ids.after_confirmation(setback));
     if ids != stored {
         let sql = "UPDATE site SET last_id = $1, id_offset = $2, id_leap = $3";
         db.execute(sql, args![ids.last, ids.offset_millis, ids.leap_millis]).await?;

@@ -1,5 +1,8 @@
 //! Watching the site's clock, and taking the operator's word for it.
 
+#[cfg(test)]
+mod tests;
+
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};

@@ -13,6 +13,7 @@ const PAST: &[(&str, &str)] = &[
     ("cache_files", "used_at"),
     ("cartridges", "verified_at"),
     ("cartridges", "written_at"),
+    ("changes", "queued_at"),
     ("losses", "found_at"),
     ("nodes", "seen_at"),
     ("repacks", "released_at"),
@@ -20,36 +21,47 @@ const PAST: &[(&str, &str)] = &[
     ("replica_queue", "queued_at"),
     ("restore_queues", "waiting_since"),
     ("restores", "requested_at"),
+    ("tape_queue", "queued_at"),
     ("verifications", "ended_at"),
 ];
 
-/// Columns that say when to try again, which does no harm early.
-const RETRIES: &[(&str, &str)] = &[("events", "due"), ("replica_queue", "due_at")];
-
-/// Records the time if that is due, and pulls times back if the clock has been wrong and is believed again.
+/// Records the time if that is due, and pulls times back if the clock has moved or is believed again.
 pub(crate) async fn settle(catalog: &Catalog) -> Result<(), CatalogError> {
-    let settled = catalog.write(|tx| async move {
-        let may_settle = tx.clock().may_settle();
-        if may_settle { pull_back(&tx).await.map(|()| true) } else { Ok(false) }
+    let done = catalog.write(|tx| async move {
+        let (new_leap, may_settle) = (tx.clock().new_leap(), tx.clock().may_settle());
+        if new_leap.is_some() || may_settle {
+            hasten_queues(&tx).await?;
+        }
+        if may_settle {
+            pull_back(&tx).await?;
+        }
+        Ok::<_, CatalogError>((new_leap, may_settle))
     });
-    if settled.await? {
-        // If the clock has leapt again meanwhile, the next look at it undoes this.
-        catalog.clock().state.lock().reckoning.is_unsettled = false;
+    let (new_leap, has_settled) = done.await?;
+    let mut state = catalog.clock().state.lock();
+    state.hastened_millis = new_leap.unwrap_or(state.hastened_millis);
+    // If the clock has leapt again meanwhile, the next look at it undoes this.
+    state.reckoning.is_unsettled &= !has_settled;
+    Ok(())
+}
+
+/// Writing and sending do no harm early, so they wait for nobody to say which time is right.
+async fn hasten_queues(tx: &Tx) -> Result<(), CatalogError> {
+    for sql in [
+        "UPDATE tape_queue SET due_at = $1 WHERE due_at > $1 AND queued_at > $1",
+        "UPDATE changes SET due_at = $1 WHERE due_at > $1 AND queued_at > $1",
+        "UPDATE events SET due = $1 WHERE due > $1",
+        "UPDATE replica_queue SET due_at = $1 WHERE due_at > $1",
+    ] {
+        tx.execute(sql, args![tx.clock().now()]).await?;
     }
     Ok(())
 }
 
 async fn pull_back(tx: &Tx) -> Result<(), CatalogError> {
     let now = tx.clock().stamp();
-    for (table, column) in PAST.iter().chain(RETRIES) {
+    for (table, column) in PAST {
         tx.execute(&format!("UPDATE {table} SET {column} = $1 WHERE {column} > $1"), args![now]).await?;
-    }
-    for table in ["tape_queue", "changes"] {
-        let sql = format!(
-            "UPDATE {table} SET queued_at = $1, due_at = CASE WHEN due_at > $1 THEN $1 ELSE due_at END
-             WHERE queued_at > $1"
-        );
-        tx.execute(&sql, args![now]).await?;
     }
     tx.execute("DELETE FROM pool_samples WHERE taken_at > $1", args![now]).await?;
     tx.execute("UPDATE lifecycle_passes SET due_at = $1 WHERE due_at > $2", args![now, now + DAY + DAY]).await?;
