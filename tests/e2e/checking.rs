@@ -22,7 +22,7 @@ async fn put_in_own_file(site: &Site, key: &str, size: usize) -> PathBuf {
 }
 
 #[tokio::test]
-async fn check_clears_orphans_and_leaves_all_else_alone() {
+async fn check_sets_orphans_aside_and_leaves_all_else_alone() {
     let site = site().await;
     put_in_own_file(&site, "key", MIB).await;
     let (orphan, stranger) = (site.data_dir().join("cache/007/258"), site.data_dir().join("cache/007/notes"));
@@ -32,8 +32,15 @@ async fn check_clears_orphans_and_leaves_all_else_alone() {
     assert!(dry_run.stdout.contains("Problem: No record names 1 file of 2 KiB"), "{}", dry_run.stdout);
     assert!(dry_run.failure().contains("1 problem") && orphan.exists());
     assert_eq!(site.cli(&["check", "--json"]).await.json()["orphan_bytes"], 2048);
-    assert!(!orphan.exists());
-    assert!(site.cli(&["check", "--data"]).await.success().contains("agree, on 1 MiB"));
+    let aside = site.data_dir().join("cache/set-aside");
+    assert!(!orphan.exists() && aside.join("258").exists());
+    fs::write(&orphan, [1; 1024]).unwrap();
+    site.ok("check").await;
+    let later = site.ok("check --data").await;
+    assert!(later.contains("Set aside: 2 files of 3 KiB") && later.contains("agree, on 1 MiB"), "{later}");
+    assert!(site.attention().await.contains("set-aside"));
+    fs::remove_dir_all(aside).unwrap();
+    assert!(!site.attention().await.contains("set-aside") && !site.ok("check").await.contains("Set aside"));
 
     fs::write(&stranger, "mine").unwrap();
     let outcome = site.cli(&["check"]).await;

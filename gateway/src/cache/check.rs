@@ -1,85 +1,49 @@
-//! Holding the cache's files against the catalogue, while both are in use.
+//! What the operator is told of the cache's directory, while it is in use.
 
-use std::collections::HashMap;
+use std::io;
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
 
-use super::directory::Listed;
+use serde::{Deserialize, Serialize};
+
+use super::set_aside::{self, Strays};
 use super::{Cache, CacheError, blocking};
-use crate::catalog::cache_extents::{self, Extent};
-use crate::catalog::{blobs, check};
-use crate::model::{Id, Piece};
 
-const FILES_PER_QUERY: usize = 1000;
+const LONGEST_GLANCE: Duration = Duration::from_secs(10);
 
-/// The files that the catalogue does not know.
-#[derive(Default)]
-pub(crate) struct Strays {
-    pub(crate) orphans: u64,
-    pub(crate) orphan_bytes: u64,
-    /// Some of those that the cache cannot have made, which are left alone.
-    pub(crate) strangers: Vec<PathBuf>,
+/// The folder of files that no record names.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct SetAside {
+    pub(crate) path: PathBuf,
+    pub(crate) files: u64,
+    pub(crate) bytes: u64,
 }
 
 impl Cache {
-    /// A file's row is there before it is made and until it is gone, and no id is used twice. So a file that is seen,
-    /// and afterwards has no row, is nobody's.
-    pub(crate) async fn find_strays(&self, remove: bool, most_strangers: usize) -> Result<Strays, CacheError> {
-        let (mut strays, mut next_shard) = (Strays::default(), Some(0));
-        while let Some(shard) = next_shard {
-            let directory = self.0.directory.clone();
-            let Listed { files, strangers, next } = blocking(move || directory.list(shard, FILES_PER_QUERY)).await?;
-            next_shard = next;
-            strays.strangers.extend(strangers);
-            strays.strangers.truncate(most_strangers);
-            for page in files.chunks(FILES_PER_QUERY) {
-                let known = check::known_files(self.0.catalog.read(), page).await?;
-                for &file in page.iter().filter(|file| !known.contains(file)) {
-                    let directory = self.0.directory.clone();
-                    let clear = move || match directory.length(file) {
-                        Ok(bytes) if remove => directory.remove(&[file]).map(|()| Some(bytes)),
-                        Err(error) if error.is_loss() => Ok(None),
-                        found => found.map(Some),
-                    };
-                    if let Some(bytes) = blocking(clear).await? {
-                        strays.orphans += 1;
-                        strays.orphan_bytes += bytes;
-                    }
-                }
-            }
-        }
-        Ok(strays)
+    pub(crate) async fn find_strays(&self, set_aside: bool, most_strangers: usize) -> Result<Strays, CacheError> {
+        self.require_mounted().await?;
+        set_aside::strays(&self.0.directory, Some(self.0.catalog.read()), set_aside, most_strangers).await
     }
 
-    /// The extents of these blobs that their files do not bear out, and the bytes of all. Unless it is to `read` them,
-    /// it goes by the files' lengths.
-    pub(crate) async fn find_damage(
-        &self,
-        blobs: &[Id],
-        read: bool,
-    ) -> Result<(Vec<(Id, Extent, CacheError)>, u64), CacheError> {
-        let db = self.0.catalog.read();
-        let extents = cache_extents::of_all(db, blobs).await?;
-        let mut pieces: HashMap<Id, Vec<Piece>> = HashMap::new();
-        for (blob, piece) in if read { blobs::pieces_of_all(db, blobs).await? } else { Vec::new() } {
-            pieces.entry(blob).or_default().push(piece);
-        }
-        let bytes = extents.iter().map(|(_, extent)| extent.range.end - extent.range.start).sum();
-
+    pub(crate) async fn set_aside(&self) -> Result<Option<SetAside>, CacheError> {
         let directory = self.0.directory.clone();
-        let examine = move |blob: Id, extent: &Extent| {
-            if directory.length(extent.file)? < extent.file_offset + (extent.range.end - extent.range.start) {
-                return Err(CacheError::Damaged(directory.path(extent.file)));
-            }
-            let mut chunks = pieces.get(&blob).into_iter().flatten().flat_map(|it| it.chunks(extent.range.clone()));
-            chunks.try_for_each(|chunk| directory.read(extent, chunk).map(drop))
+        let (files, bytes) = blocking(move || directory.measure_aside(usize::MAX)).await?;
+        Ok((files > 0).then(|| SetAside { path: self.0.directory.aside(), files, bytes }))
+    }
+
+    /// Fails unless the cache is mounted and answers. Gives the folder of what is set aside, unless that is empty.
+    pub(crate) async fn glance(&self) -> Result<Option<PathBuf>, CacheError> {
+        let look = async {
+            let (alone, directory) = (Arc::clone(&self.0.looking).lock_owned().await, self.0.directory.clone());
+            blocking(move || {
+                let _alone = alone;
+                directory.require_mounted()?;
+                Ok((directory.measure_aside(1)?.0 > 0).then(|| directory.aside()))
+            })
+            .await
         };
-        let failed = move |(blob, extent): (Id, Extent)| examine(blob, &extent).err().map(|why| (blob, extent, why));
-        let mut damaged: Vec<_> = blocking(move || extents.into_iter().filter_map(failed).collect()).await;
-        if !damaged.is_empty() {
-            // The rest were evicted meanwhile.
-            let still = cache_extents::of_all(db, blobs).await?;
-            damaged.retain(|(blob, extent, _)| still.iter().any(|(its, same)| (its, same) == (blob, extent)));
-        }
-        Ok((damaged, bytes))
+        let hung = |_| Err(CacheError::io(self.0.directory.root())(io::ErrorKind::TimedOut.into()));
+        tokio::time::timeout(LONGEST_GLANCE, look).await.unwrap_or_else(hung)
     }
 }

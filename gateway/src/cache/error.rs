@@ -34,6 +34,10 @@ pub enum CacheError {
         path.display(), format_size(*.staged_bytes)
     )]
     Missing { path: PathBuf, staged_bytes: u64 },
+    #[error("the cache at {} lacks this site's `format` file, so its disk seems not to be mounted", .0.display())]
+    Unmounted(PathBuf),
+    #[error("the cache file {} is missing or cut short", .0.display())]
+    Gone(PathBuf),
     #[error(transparent)]
     Catalog(#[from] CatalogError),
 }
@@ -46,10 +50,10 @@ impl CacheError {
         }
     }
 
-    /// Whether the data is gone or wrong, as opposed to out of reach for the moment.
+    /// Whether the data seems gone or wrong to this node, as opposed to out of reach for the moment.
     pub(crate) fn is_loss(&self) -> bool {
         match self {
-            Self::Damaged(_) => true,
+            Self::Damaged(_) | Self::Gone(_) | Self::Unmounted(_) => true,
             Self::Io { source, .. } => {
                 matches!(source.kind(), io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof)
                     || source.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error())

@@ -80,6 +80,7 @@ impl Cache {
     }
 
     async fn evict(&self, victims: Victims) -> Result<Evicted, CacheError> {
+        self.require_mounted().await?;
         let doomed = cache_extents::evictable(self.0.catalog.read(), &victims).await?;
         let stubs = self.cut_stubs(&doomed).await?;
         let removed = self.0.catalog.write(move |tx| async move { cache_extents::evict(&tx, &victims).await }).await?;
@@ -96,7 +97,7 @@ impl Cache {
         let Some((file, _)) = cache_files::coldest(self.0.catalog.read(), Kind::Stubs, 1).await?.pop() else {
             return Ok(false);
         };
-        self.0.catalog.write(move |tx| async move { stubs::remove_file(&tx, file).await }).await?;
+        self.0.catalog.write(move |tx| async move { stubs::remove_beyond(&tx, file, 0).await }).await?;
         Ok(true)
     }
 

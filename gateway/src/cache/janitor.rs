@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio_util::sync::CancellationToken;
 
 use super::space::Purpose;
-use super::{Cache, CacheError};
+use super::{Cache, CacheError, blocking};
 use crate::catalog::counters::{self, Counter};
 use crate::catalog::{CatalogError, blobs, cache_files, restores};
 use crate::model::{Id, Time};
@@ -17,12 +17,26 @@ const PAGE: usize = 500;
 
 impl Cache {
     pub(crate) async fn tend(self, stop: CancellationToken) {
+        let mut tally = 0;
         while stop.run_until_cancelled(tokio::time::sleep(INTERVAL)).await.is_some() {
-            if let Some(Err(error)) = stop.run_until_cancelled(self.tidy()).await {
+            let routine = async { self.keep_tally(&mut tally).await.and(self.tidy().await) };
+            if let Some(Err(error)) = stop.run_until_cancelled(routine).await {
                 tracing::warn!(%error, "tidying the cache failed");
             }
         }
         self.seal_logs(&[Purpose::Staging, Purpose::Recall, Purpose::Stubs]).await.ok();
+        self.keep_tally(&mut tally).await.ok();
+    }
+
+    /// Lets a later start tell a catalogue that has gone back from a crash.
+    async fn keep_tally(&self, written: &mut u64) -> Result<(), CacheError> {
+        let bodies = counters::totals(self.0.catalog.read()).await?.of(Counter::Bodies);
+        if bodies != *written {
+            let directory = self.0.directory.clone();
+            blocking(move || directory.require_mounted().and_then(|()| directory.write_tally(bodies))).await?;
+            *written = bodies;
+        }
+        Ok(())
     }
 
     pub(crate) async fn tidy(&self) -> Result<(), CacheError> {

@@ -7,17 +7,22 @@ mod check;
 mod directory;
 mod error;
 mod eviction;
+mod faults;
 mod inflow;
 mod janitor;
 mod log;
 mod open_file;
 mod prefetch;
 mod priority;
+mod reconcile;
 mod serving;
+mod set_aside;
 mod sharing;
 mod space;
 mod staging;
 mod stubs;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -28,13 +33,17 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::task::JoinHandle;
 
+pub(crate) use check::SetAside;
 pub(crate) use directory::Directory;
 pub use error::CacheError;
+pub(crate) use faults::{Fault, Finder};
 pub(crate) use inflow::{Inflow, Source as InflowSource};
 use log::Log;
 pub(crate) use prefetch::{Prefetched, Prefetcher};
 use priority::Priority;
 pub(crate) use priority::Stream;
+pub use reconcile::Reconciled;
+pub(crate) use reconcile::{looks_unmounted, reconcile};
 use serving::Loans;
 pub(crate) use serving::{Loan, Slices};
 pub(crate) use sharing::Footprint;
@@ -42,10 +51,9 @@ use space::Purpose;
 pub(crate) use space::Shares;
 pub(crate) use staging::{Staged, Staging};
 
+use crate::catalog::Catalog;
 use crate::catalog::cache_extents::Extent;
-use crate::catalog::counters::{self, Counter};
 use crate::catalog::policies::Policies;
-use crate::catalog::{Catalog, cache_files};
 use crate::config::CacheConfig;
 use crate::model::{Chunk, Id};
 
@@ -64,6 +72,8 @@ struct Inner {
     /// Apart, because what each holds is evicted at different times.
     logs: [Log; 3],
     evicting: tokio::sync::Mutex<()>,
+    /// Held while the directory is looked at for a report, so that a mount which hangs takes only one thread.
+    looking: Arc<tokio::sync::Mutex<()>>,
     pins: Mutex<HashMap<Id, usize>>,
     used: Mutex<HashSet<Id>>,
     loans: Loans,
@@ -80,11 +90,7 @@ impl Cache {
         catalog: Catalog,
         policies: Policies,
     ) -> Result<Self, CacheError> {
-        let staged_bytes = counters::totals(catalog.read()).await?.of(Counter::StagedBytes);
-        let (path, site) = (config.path.clone(), catalog.site());
-        let directory = blocking(move || Directory::open(&path, site, staged_bytes)).await?;
-        let writer = catalog.is_shared().then(|| node.to_owned());
-        catalog.write(|tx| async move { cache_files::close_abandoned(&tx, writer.as_deref()).await }).await?;
+        let directory = reconcile::open(config, &catalog, catalog.is_shared().then_some(node)).await?;
         Ok(Self(Arc::new(Inner {
             catalog,
             policies,
@@ -93,6 +99,7 @@ impl Cache {
             shares: Shares { capacity: config.capacity },
             logs: [Purpose::Staging, Purpose::Recall, Purpose::Stubs].map(Log::new),
             evicting: tokio::sync::Mutex::new(()),
+            looking: Arc::default(),
             pins: Mutex::default(),
             used: Mutex::default(),
             loans: Loans::default(),
@@ -118,9 +125,14 @@ impl Cache {
     }
 
     /// Reads a chunk that lies in `extent`, and checks it.
-    pub(crate) async fn read(&self, extent: Extent, chunk: Chunk) -> Result<Bytes, CacheError> {
+    async fn read(&self, extent: Extent, chunk: Chunk) -> Result<Bytes, CacheError> {
         let directory = self.0.directory.clone();
         blocking(move || directory.read(&extent, chunk)).await
+    }
+
+    pub(crate) async fn require_mounted(&self) -> Result<(), CacheError> {
+        let directory = self.0.directory.clone();
+        blocking(move || directory.require_mounted()).await
     }
 
     /// Puts off a file's eviction.

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::num::NonZeroU64;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -111,7 +111,11 @@ impl OpenFile {
 
     /// Blocks.
     pub(super) fn sync(&self) -> Result<(), CacheError> {
-        self.unless_failed(Io::Sync, || self.file.sync_data())
+        self.unless_failed(Io::Sync, || {
+            self.file.sync_data()?;
+            // A file that was removed under the server still takes data, which nobody could read.
+            if self.file.metadata()?.nlink() == 0 { Err(std::io::ErrorKind::NotFound.into()) } else { Ok(()) }
+        })
     }
 
     /// Blocks. Gives back the space after `length`, which nothing may be written to.

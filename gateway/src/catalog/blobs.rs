@@ -13,6 +13,7 @@ pub(crate) async fn create(tx: &Tx, size: u64) -> Result<Id, CatalogError> {
     tx.execute("INSERT INTO blobs (id, size, refs, archived) VALUES ($1, $2, 1, FALSE)", args![id, size]).await?;
     tx.count_up(Counter::StoredBytes, size);
     tx.count_up(Counter::StagedBytes, size);
+    tx.count_up(Counter::Bodies, 1);
     Ok(id)
 }
 
@@ -70,6 +71,10 @@ pub(super) async fn mark_archived(tx: &Tx, blobs: &[Id]) -> Result<(), CatalogEr
         tx.count_down(Counter::UnarchivedBytes, size);
         tx.count_down(Counter::StagedBytes, size);
     }
+    // A batch may have read what the cache then lost.
+    for blob in damage::with_losses(tx, &archived).await? {
+        damage::assess(tx, blob).await?;
+    }
     cache_files::reconsider_holding(tx, blobs).await
 }
 
@@ -108,6 +113,11 @@ pub(crate) async fn purge(tx: &Tx, blobs: &[Id]) -> Result<(), CatalogError> {
 /// Whether tape has every required copy. `None` if there is no such blob.
 pub(crate) async fn is_archived(db: &Db, blob: Id) -> Result<Option<bool>, CatalogError> {
     db.first("SELECT archived FROM blobs WHERE id = $1", args![blob]).await
+}
+
+/// 0 if there is no such blob.
+pub(crate) async fn size(db: &Db, blob: Id) -> Result<u64, CatalogError> {
+    Ok(db.first("SELECT size FROM blobs WHERE id = $1", args![blob]).await?.unwrap_or(0))
 }
 
 pub(crate) async fn is_named(db: &Db, blob: Id) -> Result<bool, CatalogError> {

@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 
+use super::recopies::Reason;
 use super::row::{args, id_list};
-use super::{CatalogError, Db, Tx, blobs, cache_files, damage, recopies};
+use super::{CatalogError, Db, Tx, blobs, cache_files, damage, pins, recopies, restores, tape_extents, uploads};
 use crate::model::{Id, Piece};
 
 /// A run of a blob's bytes in a cache file.
@@ -17,6 +18,18 @@ pub(crate) struct Extent {
 impl Extent {
     pub(super) fn from_columns(end: u64, length: u64, file: Id, file_offset: u64) -> Self {
         Self { range: end.saturating_sub(length)..end, file, file_offset }
+    }
+
+    /// What it has of `range`, which may be nothing.
+    pub(crate) fn part(&self, range: Range<u64>) -> Self {
+        let start = range.start.clamp(self.range.start, self.range.end);
+        let file_offset = self.file_offset + (start - self.range.start);
+        Self { range: start..range.end.clamp(start, self.range.end), file: self.file, file_offset }
+    }
+
+    /// Where it lies in its file.
+    pub(crate) fn in_file(&self) -> Range<u64> {
+        self.file_offset..self.file_offset + (self.range.end - self.range.start)
     }
 }
 
@@ -49,8 +62,7 @@ pub(crate) async fn add_recalled(tx: &Tx, blob: Id, extent: &Extent) -> Result<(
         return Ok(());
     }
     for range in missing(tx, blob, extent.range.clone(), usize::MAX).await? {
-        let file_offset = extent.file_offset + (range.start - extent.range.start);
-        add(tx, blob, &Extent { range, file: extent.file, file_offset }).await?;
+        add(tx, blob, &extent.part(range)).await?;
     }
     if damage::is_lost(tx, blob).await? {
         // It may have been read after all.
@@ -151,6 +163,15 @@ pub(crate) async fn evictable(db: &Db, victims: &Victims) -> Result<Vec<(Id, Ext
     select(db, &victims.condition()).await
 }
 
+/// Whether eviction could take all that the cache has of `range`.
+pub(crate) async fn is_evictable(db: &Db, blob: Id, range: &Range<u64>) -> Result<bool, CatalogError> {
+    let sql = format!(
+        "SELECT blob_id FROM cache_extents WHERE blob_id = $1 AND end_offset > $2 AND end_offset - length < $3
+         AND NOT {EVICTABLE} LIMIT 1"
+    );
+    Ok(db.first::<Id>(&sql, args![blob, range.start, range.end]).await?.is_none())
+}
+
 /// Removes what may go of `victims`, and returns the blob and the length of each extent removed.
 pub(crate) async fn evict(tx: &Tx, victims: &Victims) -> Result<Vec<(Id, u64)>, CatalogError> {
     let removed = remove(tx, &victims.condition()).await?;
@@ -160,23 +181,75 @@ pub(crate) async fn evict(tx: &Tx, victims: &Victims) -> Result<Vec<(Id, u64)>, 
     Ok(removed)
 }
 
-/// Forgets an extent that could not be read, if tape can replace it. Whether it did.
-pub(crate) async fn discard(tx: &Tx, blob: Id, extent: &Extent) -> Result<bool, CatalogError> {
-    let is_archived = blobs::is_archived(tx, blob).await? == Some(true);
-    if !is_archived && !damage::not_on_tape(tx, blob, extent.range.clone()).await?.is_empty() {
-        return Ok(false);
-    }
-    remove(tx, &format!("blob_id = {blob} AND end_offset = {} AND file_id = {}", extent.range.end, extent.file))
-        .await?;
-    if damage::has_losses(tx, blob).await? {
+/// Forgets whole chunks of a blob, if they still lie where `run` says, and keeps those around them. Whether they did.
+/// [`make_up_for`] must follow in the same write.
+pub(crate) async fn discard(tx: &Tx, blob: Id, run: &Extent) -> Result<bool, CatalogError> {
+    let sql = "DELETE FROM cache_extents WHERE blob_id = $1 AND file_id + 0 = $2 AND end_offset > $3
+               AND end_offset - length < $4 AND file_offset + $3 = $5 + end_offset - length
+               RETURNING end_offset, length, file_offset";
+    let removed: Vec<(u64, u64, u64)> =
+        tx.all(sql, args![blob, run.file, run.range.start, run.range.end, run.file_offset]).await?;
+    let extents = removed.iter().map(|&(end, length, at)| Extent::from_columns(end, length, run.file, at));
+    let rests = extents.flat_map(|extent| [extent.part(0..run.range.start), extent.part(run.range.end..u64::MAX)]);
+    let rows = rests
+        .filter(|rest| !rest.range.is_empty())
+        .map(|Extent { range, file, file_offset }| args![blob, range.end, range.end - range.start, file, file_offset]);
+    let head = "INSERT INTO cache_extents (blob_id, end_offset, length, file_id, file_offset) VALUES";
+    tx.insert_rows(head, rows.collect(), "").await?;
+    cache_files::settle(tx, vec![run.file]).await?;
+    Ok(!removed.is_empty())
+}
+
+/// Draws the consequences for blobs that had chunks discarded: what tape has is asked for if it is needed, what it lacks
+/// is lost, and an upload's part ceases to exist. Gives the number of such parts.
+pub(crate) async fn make_up_for(tx: &Tx, blobs: &[Id]) -> Result<u64, CatalogError> {
+    let mut unarchived = Vec::new();
+    for &blob in blobs {
         damage::assess(tx, blob).await?;
+        if blobs::is_archived(tx, blob).await? == Some(false) {
+            unarchived.push(blob);
+            if !tape_extents::sources(tx, blob).await?.is_empty() {
+                // The copies that are still to be written need it.
+                recopies::fetch(tx, blob, Reason::Repair).await?;
+            }
+        } else if pins::is_pinned(tx, blob).await? {
+            recopies::fetch(tx, blob, Reason::Policy).await?;
+        }
+        recopies::reconsider(tx, blob).await?;
+        for recopy in recopies::of_blobs(tx, &[blob]).await? {
+            if damage::is_unreadable(tx, blob, recopy.copy).await? {
+                recopies::retract(tx, &recopy).await?;
+            }
+        }
     }
-    if !is_archived {
-        // The copies that are still to be written need it.
-        recopies::fetch(tx, blob, recopies::Reason::Repair).await?;
+    let parts = uploads::take_parts(tx, &unarchived).await?;
+    for &part in &parts {
+        blobs::release(tx, part).await?;
     }
-    recopies::reconsider(tx, blob).await?;
-    Ok(true)
+    Ok(parts.len() as u64)
+}
+
+/// Takes back what counted on these blobs being in the cache: finished restores, and the windows of recopies.
+pub(crate) async fn take_back_promises(tx: &Tx, blobs: &[Id]) -> Result<(), CatalogError> {
+    let sql = format!("SELECT version_id FROM restores WHERE blob_id IN ({}) AND expires_at + 0 > 0", id_list(blobs));
+    for version in tx.all(&sql, args![]).await? {
+        restores::forget(tx, version).await?;
+    }
+    for recopy in recopies::of_blobs(tx, blobs).await? {
+        recopies::retract(tx, &recopy).await?;
+    }
+    Ok(())
+}
+
+/// Some of the extents that a file of `length` bytes is too short for.
+pub(crate) async fn beyond(db: &Db, file: Id, length: u64, limit: usize) -> Result<Vec<(Id, Extent)>, CatalogError> {
+    select(db, &format!("file_id = {file} AND file_offset + length > {length} LIMIT {limit}")).await
+}
+
+/// The runs of a file that blobs lie in, in order.
+pub(crate) async fn runs_in(db: &Db, file: Id) -> Result<Vec<Range<u64>>, CatalogError> {
+    let sql = "SELECT file_offset, file_offset + length FROM cache_extents WHERE file_id = $1 ORDER BY file_offset";
+    Ok(db.all(sql, args![file]).await?.into_iter().map(|(start, end)| start..end).collect())
 }
 
 /// The blobs after `after` that have anything in the cache, in order.

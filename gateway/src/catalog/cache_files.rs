@@ -56,6 +56,28 @@ pub(crate) async fn close_abandoned(tx: &Tx, node: Option<&str>) -> Result<(), C
     tx.execute(&sql, args![node]).await.map(drop)
 }
 
+/// The files of data that [`close_abandoned`] would close.
+pub(crate) async fn abandoned(db: &Db, node: Option<&str>) -> Result<Vec<Id>, CatalogError> {
+    let sql = "SELECT id FROM cache_files WHERE state = 'open' AND kind = $2 AND node = COALESCE($1, node)";
+    db.all(sql, args![node, Kind::Data.name()]).await
+}
+
+/// The next files after `after` that nobody is writing, with their sizes.
+pub(crate) async fn closed_after(db: &Db, after: Id, limit: usize) -> Result<Vec<(Id, u64)>, CatalogError> {
+    let sql = "SELECT id, bytes FROM cache_files WHERE id > $1 AND state || '' <> 'open' ORDER BY id LIMIT $2";
+    db.all(sql, args![after, limit]).await
+}
+
+/// Records that a file has only `length` bytes.
+pub(crate) async fn shorten(tx: &Tx, file: Id, length: u64) -> Result<(), CatalogError> {
+    let sql = "SELECT kind, bytes - $2 FROM cache_files WHERE id = $1 AND bytes > $2";
+    if let Some((kind, excess)) = tx.first::<(String, u64)>(sql, args![file, length]).await? {
+        tx.execute("UPDATE cache_files SET bytes = $2 WHERE id = $1", args![file, length]).await?;
+        give_back(tx, &kind, excess);
+    }
+    Ok(())
+}
+
 /// To be called for files that lost extents or stubs.
 pub(super) async fn settle(tx: &Tx, mut files: Vec<Id>) -> Result<(), CatalogError> {
     files.sort_unstable();

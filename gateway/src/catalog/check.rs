@@ -73,7 +73,13 @@ pub(crate) fn rules() -> [(&'static str, String); 8] {
         ("lacks the checksums of some of its data", format!("SELECT id FROM blobs WHERE size <> {}", total("pieces"))),
         (
             "is neither on tape nor whole in the cache",
-            format!("SELECT id FROM blobs WHERE refs > 0 AND NOT archived AND size <> {}", total("cache_extents")),
+            // Data that is known to be lost, or is coming back from tape, is no contradiction.
+            format!(
+                "SELECT id FROM blobs WHERE refs > 0 AND NOT archived AND size <> {}
+                 AND NOT EXISTS (SELECT 1 FROM losses WHERE blob_id = blobs.id)
+                 AND NOT EXISTS (SELECT 1 FROM recopies WHERE blob_id = blobs.id)",
+                total("cache_extents")
+            ),
         ),
         (
             "is neither on tape nor queued for it",
@@ -101,6 +107,12 @@ pub(crate) fn rules() -> [(&'static str, String); 8] {
 
 pub(crate) async fn breaking(db: &Db, rule: &str, limit: usize) -> Result<Vec<Id>, CatalogError> {
     db.all(&format!("{rule} LIMIT $1"), args![limit]).await
+}
+
+pub(crate) async fn lost_before_tape(db: &Db, limit: usize) -> Result<Vec<Id>, CatalogError> {
+    let sql = "SELECT DISTINCT blob_id FROM losses WHERE NOT cached
+               AND EXISTS (SELECT 1 FROM blobs WHERE id = blob_id AND refs > 0 AND NOT archived) LIMIT $1";
+    db.all(sql, args![limit]).await
 }
 
 /// Those of `files` that have a row.

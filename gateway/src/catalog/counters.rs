@@ -29,6 +29,8 @@ pub(crate) enum Counter {
     /// Cache space that is set aside for their windows.
     RecopyHeldBytes,
     PinnedBytes,
+    /// Bodies that were ever stored. It only grows, so a cache that has seen more is newer than the catalogue.
+    Bodies,
 }
 
 #[derive(Debug, Clone, Default)]

@@ -2,11 +2,12 @@
 
 use std::ops::Range;
 
+use super::lanes::Lane;
 use super::policies::Policies;
-use super::recopies::{self, Reason};
+use super::recopies::{self, FETCH_ONLY, Reason};
 use super::row::{args, id_list};
 use super::tape_extents::{self, Source};
-use super::{CatalogError, Db, Tx, cache_extents, cache_files};
+use super::{CatalogError, Db, Tx, blobs, cache_extents, cache_files};
 use crate::model::{Id, Time};
 
 /// A run of one copy, as a drive found it.
@@ -105,17 +106,31 @@ pub(crate) async fn not_on_tape(db: &Db, blob: Id, range: Range<u64>) -> Result<
     Ok(good_sources(db, blob).await?.iter().fold(all, |rest, (good, _)| without(rest, good)))
 }
 
+/// The runs of whole chunks within `range` that tape can give.
+pub(crate) async fn chunks_on_tape(db: &Db, blob: Id, range: Range<u64>) -> Result<Vec<Range<u64>>, CatalogError> {
+    let mut runs = vec![range.clone()];
+    for lacking in not_on_tape(db, blob, range).await? {
+        let first = blobs::next_chunks(db, blob, lacking.start..lacking.start + 1).await?.pop();
+        let last = blobs::next_chunks(db, blob, lacking.end - 1..lacking.end).await?.pop();
+        runs = without(runs, &(first.map_or(0, |chunk| chunk.offset)..last.map_or(u64::MAX, |chunk| chunk.end())));
+    }
+    Ok(runs)
+}
+
 /// Works out a blob's losses afresh.
 pub(super) async fn assess(tx: &Tx, blob: Id) -> Result<(), CatalogError> {
     let earlier: Vec<Time> = tx.all("DELETE FROM losses WHERE blob_id = $1 RETURNING found_at", args![blob]).await?;
     let found_at = earlier.iter().copied().min().unwrap_or_else(Time::now);
-    // What is still on its way to tape is not lost for being absent from it.
-    let sql = "SELECT size FROM blobs WHERE id = $1 AND (archived OR EXISTS (SELECT 1 FROM damage WHERE blob_id = $1))";
-    let size = tx.first(sql, args![blob]).await?.unwrap_or(0);
-    for lost in not_on_tape(tx, blob, 0..size).await? {
-        let cached = cache_extents::missing(tx, blob, lost.clone(), 1).await?.is_empty();
-        let sql = "INSERT INTO losses (blob_id, end_offset, length, cached, found_at) VALUES ($1, $2, $3, $4, $5)";
-        tx.execute(sql, args![blob, lost.end, lost.end - lost.start, cached, found_at]).await?;
+    let sql = "SELECT size, archived OR EXISTS (SELECT 1 FROM damage WHERE blob_id = $1) FROM blobs WHERE id = $1";
+    let (size, was_written) = tx.first(sql, args![blob]).await?.unwrap_or((0, false));
+    for run in not_on_tape(tx, blob, 0..size).await? {
+        let gaps = cache_extents::missing(tx, blob, run.clone(), usize::MAX).await?;
+        let cached = gaps.is_empty();
+        // What is still on its way to tape is not lost for being absent from it.
+        for lost in if was_written { vec![run] } else { gaps } {
+            let sql = "INSERT INTO losses (blob_id, end_offset, length, cached, found_at) VALUES ($1, $2, $3, $4, $5)";
+            tx.execute(sql, args![blob, lost.end, lost.end - lost.start, cached, found_at]).await?;
+        }
     }
     if !earlier.is_empty() {
         cache_files::reconsider_holding(tx, &[blob]).await?;
@@ -123,8 +138,25 @@ pub(super) async fn assess(tx: &Tx, blob: Id) -> Result<(), CatalogError> {
     Ok(())
 }
 
-pub(super) async fn has_losses(db: &Db, blob: Id) -> Result<bool, CatalogError> {
+pub(crate) async fn has_losses(db: &Db, blob: Id) -> Result<bool, CatalogError> {
     Ok(db.first::<Id>("SELECT blob_id FROM losses WHERE blob_id = $1 LIMIT 1", args![blob]).await?.is_some())
+}
+
+/// Those of `blobs` that have runs which no cartridge can give.
+pub(super) async fn with_losses(db: &Db, blobs: &[Id]) -> Result<Vec<Id>, CatalogError> {
+    if blobs.is_empty() {
+        return Ok(Vec::new());
+    }
+    db.all(&format!("SELECT DISTINCT blob_id FROM losses WHERE blob_id IN ({})", id_list(blobs)), args![]).await
+}
+
+/// About how much the cache has of runs that no cartridge can give.
+pub(crate) async fn cached_bytes(db: &Db) -> Result<u64, CatalogError> {
+    let sql = "SELECT CAST(COALESCE(SUM(l.length), 0) AS BIGINT) FROM losses l
+               WHERE EXISTS (SELECT 1 FROM blobs b WHERE b.id = l.blob_id AND b.refs > 0 AND b.archived)
+               AND EXISTS (SELECT 1 FROM cache_extents e WHERE e.blob_id = l.blob_id
+                   AND e.end_offset > l.end_offset - l.length AND e.end_offset - e.length < l.end_offset)";
+    db.one(sql, args![]).await
 }
 
 /// Whether some of a blob is neither on tape nor in the cache.
@@ -143,6 +175,53 @@ pub(crate) async fn count_lost(db: &Db) -> Result<u64, CatalogError> {
 pub(crate) async fn lost(db: &Db, after: Id, limit: usize) -> Result<Vec<Id>, CatalogError> {
     let sql = format!("SELECT DISTINCT l.blob_id {LOST} AND l.blob_id > $1 ORDER BY l.blob_id LIMIT $2");
     db.all(&sql, args![after, limit]).await
+}
+
+/// Blobs that were on tape, and that are whole only with what the cache has.
+const CACHE_ONLY: &str = "SELECT l.blob_id FROM losses l
+    WHERE EXISTS (SELECT 1 FROM blobs b WHERE b.id = l.blob_id AND b.refs > 0 AND b.archived)
+    AND NOT EXISTS (SELECT 1 FROM losses gone WHERE gone.blob_id = l.blob_id AND NOT gone.cached)";
+
+/// Their number and their size.
+pub(crate) async fn measure_cache_only(db: &Db) -> Result<(u64, u64), CatalogError> {
+    let sql = format!("SELECT COUNT(*), CAST(COALESCE(SUM(size), 0) AS BIGINT) FROM blobs WHERE id IN ({CACHE_ONLY})");
+    db.one(&sql, args![]).await
+}
+
+pub(crate) async fn first_cache_only(db: &Db) -> Result<Option<Id>, CatalogError> {
+    db.first(&format!("{CACHE_ONLY} LIMIT 1"), args![]).await
+}
+
+/// The cartridges that were declared lost, and whose objects are not all recorded as damaged yet.
+pub(crate) async fn unassessed_cartridges(db: &Db) -> Result<Vec<String>, CatalogError> {
+    db.all("SELECT barcode FROM repacks WHERE lost AND phase IN ('records', 'queueing')", args![]).await
+}
+
+/// The recopies that can still put on tape what only the cache has, or what a batch could not read: the cartridge that
+/// each reads next, which is empty if none, and the lane that it writes to.
+pub(crate) async fn rescues(db: &Db) -> Result<Vec<(String, Option<Lane>)>, CatalogError> {
+    let sql = format!(
+        "SELECT DISTINCT barcode, pool, copy FROM recopies r WHERE state || '' <> 'stuck' AND blob_id IN
+             ({CACHE_ONLY} UNION SELECT blob_id FROM tape_queue WHERE state = 'unreadable' AND NOT recopy)
+         AND (copy <> $1 OR EXISTS (SELECT 1 FROM blobs WHERE id = r.blob_id AND NOT archived))
+         AND NOT EXISTS (SELECT 1 FROM tape_queue q
+                         WHERE q.blob_id = r.blob_id AND q.copy = r.copy AND q.state || '' = 'unreadable')"
+    );
+    let rows = db.all(&sql, args![FETCH_ONLY]).await?.into_iter();
+    Ok(rows.map(|(barcode, pool, copy)| (barcode, (copy != FETCH_ONLY).then_some(Lane { pool, copy }))).collect())
+}
+
+/// Copies that a batch could not read from the cache, unless the blob is lost or being fetched. Each says if it is a recopy.
+pub(crate) async fn unreadable_copies(db: &Db, limit: usize) -> Result<Vec<(Id, u8, bool)>, CatalogError> {
+    let sql = "SELECT blob_id, copy, recopy FROM tape_queue q WHERE state = 'unreadable' AND (recopy
+               OR NOT EXISTS (SELECT 1 FROM losses l WHERE l.blob_id = q.blob_id AND NOT l.cached)
+               AND NOT EXISTS (SELECT 1 FROM recopies r WHERE r.blob_id = q.blob_id AND r.copy = $1)) LIMIT $2";
+    db.all(sql, args![FETCH_ONLY, limit]).await
+}
+
+pub(crate) async fn is_unreadable(db: &Db, blob: Id, copy: u8) -> Result<bool, CatalogError> {
+    let sql = "SELECT state = 'unreadable' FROM tape_queue WHERE blob_id = $1 AND copy = $2";
+    Ok(db.first(sql, args![blob, copy]).await? == Some(true))
 }
 
 /// Whether anything that was found missing from tape since `time` is still missing from it.

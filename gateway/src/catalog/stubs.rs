@@ -38,8 +38,9 @@ pub(crate) async fn starts(db: &Db, blobs: &[Id]) -> Result<Vec<(Id, u64)>, Cata
         .await
 }
 
-pub(crate) async fn remove_file(tx: &Tx, file: Id) -> Result<(), CatalogError> {
-    tx.execute("DELETE FROM stubs WHERE file_id = $1", args![file]).await?;
+/// Removes those that a file of `length` bytes is too short for.
+pub(crate) async fn remove_beyond(tx: &Tx, file: Id, length: u64) -> Result<(), CatalogError> {
+    tx.execute("DELETE FROM stubs WHERE file_id = $1 AND file_offset + length > $2", args![file, length]).await?;
     cache_files::settle(tx, vec![file]).await
 }
 

@@ -15,13 +15,27 @@ pub(crate) struct Presence {
     pub(crate) barcodes: Vec<String>,
 }
 
+/// Whether a row of `blobs` has every copy that is asked for, none of them known to be damaged or lost.
+fn safe() -> String {
+    format!(
+        "(archived AND NOT EXISTS (SELECT 1 FROM recopies WHERE blob_id = blobs.id AND {LACKING})
+          AND NOT EXISTS (SELECT 1 FROM losses WHERE blob_id = blobs.id)
+          AND NOT EXISTS (SELECT 1 FROM tape_extents e WHERE e.blob_id = blobs.id
+                          AND e.barcode || '' IN (SELECT barcode FROM repacks WHERE lost)))"
+    )
+}
+
+pub(crate) async fn is_safe(db: &Db, blob: Id) -> Result<bool, CatalogError> {
+    Ok(db.first(&format!("SELECT {} FROM blobs WHERE id = $1", safe()), args![blob]).await? == Some(true))
+}
+
 pub(crate) async fn presence(db: &Db, blobs: &[Id]) -> Result<HashMap<Id, Presence>, CatalogError> {
     if blobs.is_empty() {
         return Ok(HashMap::new());
     }
-    let ids = id_list(blobs);
+    let (ids, safe) = (id_list(blobs), safe());
     let sql = format!(
-        "SELECT id, archived AND NOT EXISTS (SELECT 1 FROM recopies WHERE blob_id = blobs.id AND {LACKING}),
+        "SELECT id, {safe},
                 (SELECT CAST(COALESCE(SUM(length), 0) AS BIGINT) FROM cache_extents WHERE blob_id = blobs.id)
          FROM blobs WHERE id IN ({ids})"
     );

@@ -1,6 +1,6 @@
 //! Multipart uploads in progress, and their parts.
 
-use super::row::{args, row, stored_as_json, stored_as_text};
+use super::row::{args, id_list, row, stored_as_json, stored_as_text};
 use super::{CatalogError, Db, Tx};
 use crate::model::{ChecksumAlgorithm, Id, Time, Upload};
 
@@ -58,6 +58,14 @@ pub(crate) async fn put_part(tx: &Tx, upload: Id, part: &UploadedPart) -> Result
         args![upload, number, blob, size, etag, checksum_algorithm, checksum, modified, source_blob, source_offset];
     tx.execute(&sql, values).await?;
     Ok(replaced)
+}
+
+/// Removes the parts that are among `blobs`, and gives their blobs.
+pub(super) async fn take_parts(tx: &Tx, blobs: &[Id]) -> Result<Vec<Id>, CatalogError> {
+    if blobs.is_empty() {
+        return Ok(Vec::new());
+    }
+    tx.all(&format!("DELETE FROM upload_parts WHERE blob_id IN ({}) RETURNING blob_id", id_list(blobs)), args![]).await
 }
 
 /// The parts whose numbers are above `after`, in order.

@@ -1,12 +1,14 @@
 use super::client::Wait;
 use super::{Context, Failure, output};
+use crate::cache::SetAside;
 use crate::config::units::format_size;
 use crate::objects::check::{CheckRequest, Checked};
 
-/// Cross-check the catalogue and the cache, and clear orphaned files
+/// Cross-check the catalogue and the cache, and set orphaned files aside
 ///
-/// It is safe while serving, and reads no tape: `verify` does that. It corrects counters, drops damaged cache data
-/// that tape can replace, and removes cache files that no record names. It fails if anything else is wrong.
+/// It is safe while serving, and reads no tape: `verify` does that. It corrects counters, forgets cached data that is
+/// gone or fails its checksum, and moves cache files that no record names to the folder `set-aside` in the cache. It
+/// fails if anything else is wrong.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   tapewell check
@@ -30,6 +32,13 @@ impl Args {
         let show = |checked: &Checked| {
             checked.repaired.iter().for_each(|finding| output::line(format_args!("Repaired: {finding}")));
             checked.problems.iter().for_each(|finding| output::line(format_args!("Problem: {finding}")));
+            if let Some(SetAside { path, files, bytes }) = &checked.set_aside {
+                let (files, size) = (output::count(*files, "file"), format_size(*bytes));
+                output::line(format_args!(
+                    "Set aside: {files} of {size} in {}. Remove the folder once you need nothing from it.",
+                    path.display()
+                ));
+            }
             if checked.problems.is_empty() {
                 let size = format_size(checked.cached_bytes);
                 output::line(format_args!("The catalogue and the cache agree, on {size} of cached data."));

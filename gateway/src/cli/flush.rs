@@ -3,10 +3,12 @@ use serde_json::json;
 use super::client::Wait;
 use super::{Context, Failure, output};
 use crate::admin::Flushed;
+use crate::objects::Status;
 
 /// Write every pending object and change to tape now
 ///
-/// It succeeds once all that was stored before it began is synced on every required cartridge.
+/// It succeeds once all that was stored before it began is synced on every required cartridge. It waits
+/// for the repair of what tape has lost and the cache still has, and fails if that cannot be written.
 /// Interrupting it does not stop the server's work.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -19,11 +21,23 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<(), Failure> {
-        let show = |flushed: &Flushed| match (flushed.objects, flushed.changes) {
-            (0, 0) => output::line("Everything was on tape already."),
-            (0, _) => output::line("The pending changes are on tape."),
-            (objects, _) => {
-                output::line(format_args!("Now on tape: {}.", output::objects_and_size(objects, flushed.bytes)))
+        let show = |flushed: &Flushed| {
+            // No flush can help objects that are damaged beyond repair, but it must not speak for them.
+            let status = context.client().and_then(|client| client.get::<Status>("/status"));
+            let damaged = status.ok().map(|status| status.upkeep.damaged_objects);
+            match (flushed.objects, flushed.changes) {
+                (0, 0) if damaged == Some(0) => output::line("Everything was on tape already."),
+                (0, 0) => output::line("Nothing was waiting to be written."),
+                (0, _) => output::line("The pending changes are on tape."),
+                (objects, _) => {
+                    output::line(format_args!("Now on tape: {}.", output::objects_and_size(objects, flushed.bytes)));
+                }
+            }
+            if let Some(damaged @ 1..) = damaged {
+                let objects = output::count(damaged, "object");
+                output::line(format_args!(
+                    "Damaged, with no good copy left: {objects}. `tapewell damaged` lists them."
+                ));
             }
         };
         self.wait.run(context, "/flush", &json!({}), show).map(drop)

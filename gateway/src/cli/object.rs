@@ -33,6 +33,9 @@ fn show(object: &Whereabouts) {
     let complete = object.copies.iter().filter(|copy| copy.complete).count();
     let on_tape = match object.on_tape {
         _ if object.damaged => "DAMAGED: no good copy of some of it is left".to_owned(),
+        _ if object.cache_only => {
+            "NO: tape has lost some of it, which only the cache has until it is repaired".to_owned()
+        }
         true => "yes".to_owned(),
         false => format!("not yet ({complete} of {} copies written)", object.copies.len()),
     };

@@ -18,13 +18,7 @@ impl Args {
 }
 
 fn show(status: &Status) {
-    match status.upkeep.damaged_objects {
-        0 if status.unarchived.objects == 0 && status.upkeep.copies_to_write > 0 => {
-            output::line("Every object has been written to tape, but some copies are still to be made from there.");
-        }
-        0 => output::line(verdict(&status.unarchived)),
-        damaged => output::line(format_args!("Damaged: {}.", count(damaged, "object"))),
-    }
+    output::line(headline(status));
     for item in &status.attention {
         output::line(format_args!("{}: {}", words(item.severity).to_uppercase(), item.message));
     }
@@ -68,6 +62,21 @@ fn show(status: &Status) {
     });
     output::line("");
     output::table(["library", "drive", "cartridge", "activity"], drives);
+}
+
+fn headline(Status { upkeep, unarchived, .. }: &Status) -> String {
+    if upkeep.damaged_objects > 0 {
+        format!("Damaged: {}.", count(upkeep.damaged_objects, "object"))
+    } else if upkeep.cache_only_objects > 0 {
+        let objects = objects_and_size(upkeep.cache_only_objects, upkeep.cache_only_bytes);
+        format!("Whole only in the cache, until repaired: {objects}.")
+    } else if !upkeep.assessing.is_empty() {
+        format!("Working out what was lost with {}.", upkeep.assessing.join(", "))
+    } else if unarchived.objects == 0 && upkeep.copies_to_write > 0 {
+        "Every object has been written to tape, but some copies are still to be made from there.".to_owned()
+    } else {
+        verdict(unarchived)
+    }
 }
 
 fn upkeep(Status { upkeep, room, .. }: &Status) -> Vec<(&'static str, String)> {

@@ -3,8 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::{ObjectError, Store};
+use crate::cache::{CacheError, Fault, Finder, SetAside};
 use crate::catalog::counters::{self, Counter};
-use crate::catalog::{CatalogError, blobs, cache_extents, check, versions};
+use crate::catalog::{CatalogError, blobs, cache_extents, check, damage, versions};
 use crate::config::units::format_size;
 use crate::model::{Id, Progress};
 
@@ -26,6 +27,9 @@ pub(crate) struct Checked {
     /// Files in the cache that no record names.
     pub(crate) orphans: u64,
     pub(crate) orphan_bytes: u64,
+    /// All that this check and earlier ones have set aside, and that the operator has not removed yet.
+    #[serde(default)]
+    pub(crate) set_aside: Option<SetAside>,
     /// What was wrong and is put right.
     pub(crate) repaired: Vec<String>,
     /// What is still wrong.
@@ -41,11 +45,13 @@ impl Checked {
 impl Store {
     /// `progress` counts the cached bytes that have been looked at.
     pub(crate) async fn check(&self, request: CheckRequest, progress: &Progress) -> Result<Checked, ObjectError> {
+        self.cache.require_mounted().await?;
         let mut checked = Checked::default();
         self.check_records(&mut checked).await?;
         // A catalogue that contradicts itself is no ground for removing anything.
         let request = CheckRequest { dry_run: request.dry_run || !checked.problems.is_empty(), ..request };
         self.check_counters(request, &mut checked).await?;
+        self.check_losses(&mut checked).await?;
         self.check_cached_data(request, &mut checked, progress).await?;
 
         let strays = self.cache.find_strays(!request.dry_run, NAMED_AT_MOST).await?;
@@ -53,8 +59,10 @@ impl Store {
         if strays.orphans > 0 {
             let files = if strays.orphans == 1 { "1 file".to_owned() } else { format!("{} files", strays.orphans) };
             let size = format_size(strays.orphan_bytes);
-            checked.mendable(request, format!("No record names {files} of {size} in the cache."));
+            let deed = if request.dry_run { "" } else { " Nothing is deleted: all of it is set aside." };
+            checked.mendable(request, format!("No record names {files} of {size} in the cache.{deed}"));
         }
+        checked.set_aside = self.cache.set_aside().await?;
         let foreign = |path| format!("{path:?} is in the cache but is not Tapewell's. Move it away.");
         checked.problems.extend(strays.strangers.iter().map(foreign));
         Ok(checked)
@@ -70,6 +78,15 @@ impl Store {
             for blob in check::breaking(db, &rule, NAMED_AT_MOST).await? {
                 checked.problems.push(format!("{} {fault}.", self.name_of_blob(blob).await?));
             }
+        }
+        Ok(())
+    }
+
+    /// Objects that the cache was found to have lost before they reached tape.
+    async fn check_losses(&self, checked: &mut Checked) -> Result<(), CatalogError> {
+        for blob in check::lost_before_tape(self.catalog.read(), NAMED_AT_MOST).await? {
+            let name = self.name_of_blob(blob).await?;
+            checked.problems.push(format!("{name} is neither on tape nor whole in the cache. Upload it again."));
         }
         Ok(())
     }
@@ -105,23 +122,24 @@ impl Store {
         let (mut lost, mut replaceable) = (0, 0);
         let mut page = cache_extents::blobs_after(db, Id::default(), PAGE).await?;
         while let Some(&last) = page.last() {
-            let (damaged, bytes) = self.cache.find_damage(&page, request.data).await?;
-            for (blob, extent, error) in damaged {
-                if !error.is_loss() {
-                    return Err(error.into());
+            let (faults, bytes) = self.cache.find_faults(&page, request.data).await?;
+            for fault in faults {
+                let Fault { blob, run, error } = &fault;
+                if !error.is_loss() || matches!(error, CacheError::Unmounted(_)) {
+                    return Err(fault.error.into());
                 }
-                let name = self.name_of_blob(blob).await?;
-                let is_on_tape = match request.dry_run {
-                    true => blobs::is_archived(db, blob).await? == Some(true),
-                    false => {
-                        self.catalog.write(async move |tx| cache_extents::discard(&tx, blob, &extent).await).await?
-                    }
-                };
+                let name = self.name_of_blob(*blob).await?;
+                let is_on_tape = damage::not_on_tape(db, *blob, run.range.clone()).await?.is_empty();
+                let was_on_tape = blobs::is_archived(db, *blob).await? == Some(true);
+                if !request.dry_run {
+                    self.cache.give_up(&fault, Finder::Operator).await?;
+                }
                 *(if is_on_tape { &mut replaceable } else { &mut lost }) += 1;
                 if is_on_tape && replaceable <= NAMED_AT_MOST {
                     checked.mendable(request, format!("{name} is safe on tape, but {error}."));
                 } else if !is_on_tape && lost <= NAMED_AT_MOST {
-                    checked.problems.push(format!("{name} is not on tape yet, and {error}. Upload it again."));
+                    let state = if was_on_tape { "is damaged on tape" } else { "is not on tape yet" };
+                    checked.problems.push(format!("{name} {state}, and {error}. Upload it again."));
                 }
             }
             checked.cached_bytes += bytes;
@@ -134,7 +152,7 @@ impl Store {
         }
         if lost > NAMED_AT_MOST {
             let more = lost - NAMED_AT_MOST;
-            checked.problems.push(format!("{more} more runs of cached data are damaged, and not on tape yet."));
+            checked.problems.push(format!("{more} more runs of cached data are damaged, and not on tape."));
         }
         Ok(())
     }

@@ -31,7 +31,7 @@ pub enum ObjectError {
     NoSuchKey,
     #[error("the upload does not exist; it may have been aborted or completed")]
     NoSuchUpload,
-    #[error("part {0} was not uploaded, or its ETag or checksum does not match")]
+    #[error("part {0} was not uploaded, or is gone from the cache, or its ETag or checksum does not match")]
     InvalidPart(u32),
     #[error(
         "the cache is full, and this upload's parts take {} of its {}; all parts of an object must fit at once, so a \

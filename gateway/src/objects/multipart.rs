@@ -7,13 +7,14 @@ use md5::{Digest, Md5};
 use super::buckets::BucketRef;
 use super::key_write::KeyWrite;
 use super::{Draft, ObjectError, Store, token};
-use crate::cache::Staged;
+use crate::cache::{CacheError, Staged};
 use crate::catalog::uploads::{self, UploadedPart};
 use crate::catalog::{Tx, blobs, versions};
 use crate::model::{Attributes, Bucket, Checksum, ChecksumAlgorithm, ChecksumKind, Id, Part, Time, Upload, Version};
 
 pub(crate) const MAX_PARTS: u32 = 10_000;
 const MIN_PART_BYTES: u64 = 5 << 20;
+const PAGE: usize = 1000;
 
 /// A part as the client names it to complete an upload.
 #[derive(Debug, Clone)]
@@ -86,19 +87,36 @@ impl Store {
 
     /// The cause of a full cache, if it is this upload. Waiting will not help then, since parts never go to tape.
     pub(crate) async fn blame_for_full_cache(&self, upload: &Upload) -> Result<Option<ObjectError>, ObjectError> {
-        let size = self.uploaded_parts(upload, 0, MAX_PARTS as usize).await?.iter().map(|part| part.size).sum();
+        let parts = uploads::parts(self.catalog.read(), upload.id, 0, MAX_PARTS as usize).await?;
+        let size = parts.iter().map(|part| part.size).sum();
         let capacity = self.cache.shares().capacity;
         Ok((size >= capacity / 2).then_some(ObjectError::UploadFillsCache { size, capacity }))
     }
 
-    /// The parts whose numbers are above `after`, in order.
+    /// The parts whose numbers are above `after`, in order. Those whose bytes are gone are left out, so that a client
+    /// sends them again and no object is made of them.
     pub(crate) async fn uploaded_parts(
         &self,
         upload: &Upload,
-        after: u32,
+        mut after: u32,
         limit: usize,
     ) -> Result<Vec<UploadedPart>, ObjectError> {
-        Ok(uploads::parts(self.catalog.read(), upload.id, after, limit).await?)
+        let mut parts = Vec::new();
+        while parts.len() < limit {
+            let page = uploads::parts(self.catalog.read(), upload.id, after, PAGE.min(limit - parts.len())).await?;
+            let Some(last) = page.last() else { break };
+            after = last.number;
+            let blobs: Vec<Id> = page.iter().map(|part| part.blob).collect();
+            let mut gone = HashSet::new();
+            for fault in self.cache.find_faults(&blobs, false).await?.0 {
+                match fault.error {
+                    CacheError::Gone(_) => gone.insert(fault.blob),
+                    error => return Err(error.into()),
+                };
+            }
+            parts.extend(page.into_iter().filter(|part| !gone.contains(&part.blob)));
+        }
+        Ok(parts)
     }
 
     /// The parts that the client names, if they can make an object.

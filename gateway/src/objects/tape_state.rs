@@ -3,14 +3,14 @@
 use std::collections::BTreeSet;
 
 use super::{ObjectError, Store};
-use crate::catalog::{blobs, recopies, tape_extents};
+use crate::catalog::{damage, survey, tape_extents};
 use crate::model::Object;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum TapeState {
-    /// No whole copy is on tape.
+    /// Tape cannot give all of it.
     Pending,
-    /// One is, and the policy asks for more.
+    /// It can, and the policy asks for more copies.
     Partial,
     /// Every copy that the policy asks for is synced.
     Safe,
@@ -20,11 +20,11 @@ impl Store {
     /// The state, and the cartridges that hold any of the object.
     pub(crate) async fn tape_state(&self, object: &Object) -> Result<(TapeState, BTreeSet<String>), ObjectError> {
         // In this order, a copy that is recorded between the two statements cannot give "safe" without its cartridge.
-        let archived = blobs::is_archived(self.catalog.read(), object.blob).await? == Some(true)
-            && recopies::lacking_copies(self.catalog.read(), object.blob).await?.is_empty();
+        let archived = survey::is_safe(self.catalog.read(), object.blob).await?;
         let sources = tape_extents::sources(self.catalog.read(), object.blob).await?;
         // A copy is written from its first byte to its last.
-        let has_whole_copy = sources.iter().any(|source| source.extent.range.end == object.size);
+        let has_whole_copy = sources.iter().any(|source| source.extent.range.end == object.size)
+            && !damage::has_losses(self.catalog.read(), object.blob).await?;
         let state = match (has_whole_copy, archived) {
             (false, _) => TapeState::Pending,
             (true, false) => TapeState::Partial,

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::{ObjectError, Store};
 use crate::catalog::restores::{self, RestoreState};
 use crate::catalog::tape_extents::{self, Source};
-use crate::catalog::{blobs, cache_extents, damage, pins, tape_queue, versions};
+use crate::catalog::{cache_extents, damage, pins, survey, tape_queue, versions};
 use crate::model::{CartridgeState, StorageClass, Time};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -22,6 +22,9 @@ pub struct Whereabouts {
     pub on_tape: bool,
     /// Whether some of it can be read from nowhere.
     pub damaged: bool,
+    /// Whether tape has lost some of it, which only the cache has until the repair is written.
+    #[serde(default)]
+    pub cache_only: bool,
     /// Whether a policy keeps it in the cache.
     pub pinned: bool,
     /// Without stubs.
@@ -85,6 +88,7 @@ impl Store {
         });
         let gaps = cache_extents::missing(db, object.blob, 0..object.size, usize::MAX).await?;
         let restore = restores::state(db, version.id).await?;
+        let damaged = damage::is_lost(db, object.blob).await?;
         Ok(Whereabouts {
             bucket: version.bucket,
             key: version.key,
@@ -93,8 +97,9 @@ impl Store {
             etag: object.etag,
             class: object.class,
             modified: version.modified,
-            on_tape: blobs::is_archived(db, object.blob).await? == Some(true) && pending.is_empty(),
-            damaged: damage::is_lost(db, object.blob).await?,
+            on_tape: survey::is_safe(db, object.blob).await? && pending.is_empty(),
+            damaged,
+            cache_only: !damaged && damage::has_losses(db, object.blob).await?,
             pinned: pins::is_pinned(db, object.blob).await?,
             cached_bytes: object.size - gaps.iter().map(|gap| gap.end - gap.start).sum::<u64>(),
             restoring: restore == Some(RestoreState::Ongoing),

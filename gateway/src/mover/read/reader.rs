@@ -10,10 +10,13 @@ use futures_util::Stream;
 use tapecore::ring::{self, Read};
 
 use super::{ReadError, Recalls, Session};
-use crate::cache::{Pin, Slices};
+use crate::cache::{Finder, Pin, Slices};
 use crate::catalog::cache_extents::{self, Extent};
 use crate::model::{Id, Piece};
 use crate::mover::metrics::METRICS;
+
+/// How much more is looked at after a bad chunk, so that a long run of them is not recalled one by one.
+const EXAMINED_AHEAD: u64 = 32 << 20;
 
 pub(crate) struct BlobReader {
     recalls: Recalls,
@@ -146,7 +149,7 @@ impl BlobReader {
     }
 
     async fn read_cache(&mut self) -> Result<Option<Bytes>, ReadError> {
-        let position = self.range.start;
+        let (position, mut has_retried) = (self.range.start, false);
         loop {
             let holds = |(piece, extent): &(Piece, Extent)| position < piece.end() && extent.range.contains(&position);
             if !self.cached.as_ref().is_some_and(holds) {
@@ -168,16 +171,19 @@ impl BlobReader {
             if self.cached.as_ref().is_some_and(|(_, now)| *now == extent) {
                 // It was not simply evicted since it was looked up.
                 METRICS.cache_errors.inc();
-                tracing::error!(blob = %self.blob, %error, "cached data is damaged");
-                let blob = self.blob;
-                let discard = self
-                    .recalls
-                    .catalog()
-                    .write(move |tx| async move { cache_extents::discard(&tx, blob, &extent).await });
-                if !discard.await? {
-                    return Err(ReadError::Damaged(error.to_string()));
+                tracing::error!(blob = %self.blob, %error, "cached data cannot be read");
+                let cache = self.recalls.cache().clone();
+                let faults = cache.examine(self.blob, &extent, chunk.offset..chunk.end() + EXAMINED_AHEAD).await?;
+                for fault in &faults {
+                    cache.give_up(fault, Finder::Node).await?;
                 }
-                self.cached = None;
+                self.look_up().await?;
+                let is_kept = self.cached.as_ref().is_some_and(|(_, now)| now.file == extent.file);
+                match faults.into_iter().find(|fault| fault.run.range.contains(&position)) {
+                    Some(fault) if is_kept => return Err(fault.error.into()),
+                    None if std::mem::replace(&mut has_retried, true) => return Err(error.into()),
+                    _ => self.slices = Slices::default(),
+                }
             }
         }
     }

@@ -21,6 +21,14 @@ const NAMED_AT_MOST: usize = 10;
 pub struct UpkeepStatus {
     /// Objects of which some part can be read from nowhere.
     pub damaged_objects: u64,
+    /// Objects that tape has lost some of, which only the cache has until their repair is written.
+    #[serde(default)]
+    pub cache_only_objects: u64,
+    #[serde(default)]
+    pub cache_only_bytes: u64,
+    /// Cartridges that were declared lost, and whose objects are not all counted above yet.
+    #[serde(default)]
+    pub assessing: Vec<String>,
     /// Further copies, repairs and repacks that are still to be written from tape.
     pub copies_to_write: u64,
     pub bytes_to_write: u64,
@@ -63,7 +71,13 @@ impl Store {
         let (db, survey) = (self.catalog.read(), self.mover.survey().await?);
         let totals = counters::totals(db).await?;
         let (room, mut attention) = self.room(&survey, &totals).await?;
+        // In this order, a loss that is being recorded shows in one or the other.
+        let assessing = damage::unassessed_cartridges(db).await?;
+        let (cache_only_objects, cache_only_bytes) = damage::measure_cache_only(db).await?;
         let mut status = UpkeepStatus {
+            cache_only_objects,
+            cache_only_bytes,
+            assessing,
             damaged_objects: damage::count_lost(db).await?,
             copies_to_write: totals.of(Counter::Recopies),
             bytes_to_write: totals.of(Counter::RecopyBytes),
@@ -73,15 +87,19 @@ impl Store {
         };
 
         let named = self.damaged_objects(Id::default(), NAMED_AT_MOST).await?;
-        for DamagedObject { bucket, key, .. } in named.iter().take(NAMED_AT_MOST) {
+        for DamagedObject { bucket, key, cursor, .. } in named.iter().take(NAMED_AT_MOST) {
             let name = format!("s3://{bucket}/{key}");
-            let advice = "Verify its cartridge again after cleaning the drive, or upload it again.";
+            let advice = match damage::of(db, *cursor).await?.is_empty() {
+                true => "Upload it again, or delete it.",
+                false => "Verify its cartridge again after cleaning the drive, or upload it again.",
+            };
             attention.push(Attention::critical(format!("{name:?} is damaged, and no good copy is left. {advice}")));
         }
         if status.damaged_objects > NAMED_AT_MOST as u64 {
             let count = status.damaged_objects;
             attention.push(Attention::critical(format!("{count} objects are damaged; `tapewell damaged` lists them.")));
         }
+        attention.extend(self.cache_troubles(cache_only_objects).await?);
         let unmet = self.unmet_policies(&survey).await?;
         status.unmet_policies = unmet.len() as u64;
         attention.extend(unmet.into_iter().take(NAMED_AT_MOST).map(Attention::warning));
@@ -95,6 +113,31 @@ impl Store {
             attention.extend(self.repack_trouble(&survey, &repack).await?.map(Attention::warning));
         }
         Ok((status, room, attention))
+    }
+
+    async fn cache_troubles(&self, cache_only_objects: u64) -> Result<Vec<Attention>, CatalogError> {
+        let (db, mut attention) = (self.catalog.read(), Vec::new());
+        if let Some(blob) = damage::first_cache_only(db).await?
+            && let Some(version) = versions::by_blobs(db, &[blob]).await?.pop()
+        {
+            let name = format!("s3://{}/{}", version.bucket, version.key);
+            let more =
+                if cache_only_objects > 1 { format!(" and {} more", cache_only_objects - 1) } else { String::new() };
+            attention.push(Attention::critical(format!(
+                "Only the cache has the good bytes of {name:?}{more}, which tape has lost. Keep the cache's disk until \
+                 the repair is written."
+            )));
+        }
+        match self.cache.glance().await {
+            Ok(None) => {}
+            Ok(Some(folder)) => attention.push(Attention::warning(format!(
+                "Cache files that no record names are set aside in {}. They may hold uploads that a lost catalogue had \
+                 acknowledged. Remove the folder once you need nothing from it.",
+                folder.display()
+            ))),
+            Err(error) => attention.push(Attention::critical(format!("This node cannot use the cache: {error}."))),
+        }
+        Ok(attention)
     }
 
     /// One sentence for each cause.

@@ -42,6 +42,7 @@ export async function object({ bucket = "", key = "", version_id }) {
   const safety = it.on_tape
     ? [badge("good", "Yes"), " ", muted(complete === 1 ? "1 copy" : `${complete} copies`)]
     : [badge("warning", "Not yet"), " ", muted(`${complete} of ${it.copies.length} written`)];
+  const harm = it.damaged ? "Damaged" : it.cache_only && "No: whole only in the cache, until repaired";
   return [
     heading(
       visible(key.match(/[^/]*\/*$/)[0]),
@@ -51,7 +52,7 @@ export async function object({ bucket = "", key = "", version_id }) {
       null,
       trail(bucket, key),
       facts(
-        ["On tape", it.damaged ? badge("critical", "Damaged") : safety],
+        ["On tape", harm ? badge("critical", harm) : safety],
         ["On disk", [cacheState(it), " ", muted(reading(it))]],
         ["Size", [size(it.size), " ", muted(`(${count(it.size, "byte")})`)]],
         ["Class", it.class],

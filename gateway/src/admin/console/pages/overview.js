@@ -71,17 +71,24 @@ function lastDone(some, { truncated }) {
   return `${truncated ? "over" : "about"} ${roughly(Math.max(...some.map((queue) => queue.expected_seconds)))}`;
 }
 
+// What keeps tape from having everything, besides the objects that wait for their first copies.
+function trouble(upkeep) {
+  if (upkeep.damaged_objects) return `${count(upkeep.damaged_objects, "object")} cannot be read from any copy`;
+  if (upkeep.cache_only_objects)
+    return `Whole only in the cache, until repaired: ${count(upkeep.cache_only_objects, "object")}`;
+  return upkeep.assessing.length ? `Working out what was lost with ${upkeep.assessing.join(", ")}` : null;
+}
+
 function verdict({ unarchived, attention, upkeep }, queues, site) {
-  const tone = attention[0]?.severity ?? (unarchived.objects ? "busy" : "good");
+  const worst = trouble(upkeep);
+  const tone = attention[0]?.severity ?? (worst || unarchived.objects ? "busy" : "good");
   const done = lastDone(queues.writes, queues);
   const waiting = unarchived.objects
     ? `Not on tape yet: ${count(unarchived.objects, "object")}, ${size(unarchived.bytes)}`
     : "Every object is on tape";
-  const title = upkeep.damaged_objects
-    ? `${count(upkeep.damaged_objects, "object")} cannot be read from any copy`
-    : waiting;
+  const title = worst ?? waiting;
   const details = [
-    upkeep.damaged_objects > 0 && unarchived.objects > 0 && `${waiting}.`,
+    worst && unarchived.objects > 0 && `${waiting}.`,
     unarchived.oldest && `The oldest has waited ${age(unarchived.oldest)}.`,
     done && `It should all be written in ${done}.`,
     !unarchived.objects && unarchived.changes > 0 && "Some deletions or other changes are still to be written.",

@@ -30,7 +30,7 @@ export async function queues() {
   return [
     heading("Queues", button("Flush to tape now", flush, "primary")),
     section("Restores", status.restores, table(waiting.restores, restores, noRestores)),
-    section("Waiting for tape", status.unarchived, table(waiting.writes, writes, "Every object is on tape.")),
+    section("Waiting for tape", status.unarchived, table(waiting.writes, writes, "Nothing is queued for tape.")),
     upkeep(status.upkeep),
     waiting.truncated && muted("More is waiting behind what is listed."),
     card("Jobs", table([...running, ...ended], JOB, "No job has been started since the server was.")),
