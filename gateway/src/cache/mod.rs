@@ -90,7 +90,7 @@ impl Cache {
         catalog: Catalog,
         policies: Policies,
     ) -> Result<Self, CacheError> {
-        let directory = reconcile::open(config, &catalog, catalog.is_shared().then_some(node)).await?;
+        let directory = reconcile::open(config, &catalog).await?;
         Ok(Self(Arc::new(Inner {
             catalog,
             policies,

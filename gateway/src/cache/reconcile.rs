@@ -36,7 +36,8 @@ pub(crate) async fn reconcile(config: &CacheConfig, catalog: &Catalog, site: Uui
     if marker == Marker::OtherFormat {
         return Err(CacheError::NotOurs(config.path.clone()));
     }
-    let reconciled = take_stock(&directory, marker, catalog, None).await?;
+    catalog.write(async |tx| cache_files::close_abandoned(&tx, None).await).await?;
+    let reconciled = take_stock(&directory, marker, catalog).await?;
     loop {
         let released = blobs::released(catalog.read(), Time(i64::MAX), PAGE).await?;
         if released.is_empty() {
@@ -46,15 +47,15 @@ pub(crate) async fn reconcile(config: &CacheConfig, catalog: &Catalog, site: Uui
     }
 }
 
-/// Opens or creates the cache for a server, and closes the files that `node`, or any node, was writing when it stopped.
-pub(super) async fn open(config: &CacheConfig, catalog: &Catalog, node: Option<&str>) -> Result<Directory, CacheError> {
+/// Opens or creates the cache for a node that has given up what it was writing when it last stopped.
+pub(super) async fn open(config: &CacheConfig, catalog: &Catalog) -> Result<Directory, CacheError> {
     let (directory, path) = (Directory::new(&config.path, catalog.site()), config.path.clone());
     // Before the counters, which other nodes may be moving on.
     let (marker, tally) = on(&directory, |directory| Ok((directory.marker()?, directory.tally()))).await?;
     let totals = counters::totals(catalog.read()).await?;
     match marker {
         Marker::Ours if tally <= totals.of(Counter::Bodies) => {
-            close_abandoned(catalog, node).await?;
+            catalog.write(async |tx| cache_files::accept_abandoned(&tx).await).await?;
             return Ok(directory);
         }
         Marker::Ours => tracing::warn!("the catalogue is older than the cache; what it does not name is set aside"),
@@ -65,41 +66,31 @@ pub(super) async fn open(config: &CacheConfig, catalog: &Catalog, node: Option<&
         },
         Marker::Empty => {}
     }
-    take_stock(&directory, marker, catalog, node).await?;
+    take_stock(&directory, marker, catalog).await?;
     Ok(directory)
 }
 
 /// Each step can be repeated, and the marker and the tally come last, so a start after a crash does it all again.
-async fn take_stock(
-    directory: &Directory,
-    marker: Marker,
-    catalog: &Catalog,
-    node: Option<&str>,
-) -> Result<Reconciled, CacheError> {
+async fn take_stock(directory: &Directory, marker: Marker, catalog: &Catalog) -> Result<Reconciled, CacheError> {
     on(directory, Directory::make_shards).await?;
     let db = catalog.read();
     let strays = set_aside::strays(directory, (marker != Marker::OtherSite).then_some(db), true, 0).await?;
     let (mut set_aside_files, mut set_aside_bytes) = (strays.orphans, strays.orphan_bytes);
     // Only a file that was open can have been given more than the catalogue knows of. Any other was never written again.
-    for file in cache_files::abandoned(db, node).await? {
+    for file in cache_files::abandoned(db).await? {
         let named = cache_extents::runs_in(db, file).await?;
         if let Some(bytes) = on(directory, move |directory| directory.keep_unnamed(file, &named)).await? {
             set_aside_files += 1;
             set_aside_bytes += bytes;
         }
     }
-    close_abandoned(catalog, node).await?;
+    catalog.write(async |tx| cache_files::accept_abandoned(&tx).await).await?;
     let dropped_parts = forget_what_is_gone(directory, marker, catalog).await?;
 
     let bodies = counters::totals(db).await?.of(Counter::Bodies);
     on(directory, move |directory| directory.write_tally(bodies).and_then(|()| directory.write_marker())).await?;
     let set_aside_in = (set_aside_files > 0).then(|| directory.aside());
     Ok(Reconciled { set_aside_files, set_aside_bytes, set_aside_in, dropped_parts })
-}
-
-async fn close_abandoned(catalog: &Catalog, node: Option<&str>) -> Result<(), CatalogError> {
-    let node = node.map(str::to_owned);
-    catalog.write(async move |tx| cache_files::close_abandoned(&tx, node.as_deref()).await).await
 }
 
 /// Gives the number of upload parts that went with it.

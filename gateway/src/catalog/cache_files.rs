@@ -50,16 +50,23 @@ pub(crate) async fn close(tx: &Tx, file: Id, unused_bytes: u64) -> Result<(), Ca
     Ok(())
 }
 
-/// Closes the files that `node` was writing when it stopped.
+/// Closes the files that `node` was writing when it stopped. They count as never used, which marks them as abandoned.
 pub(crate) async fn close_abandoned(tx: &Tx, node: Option<&str>) -> Result<(), CatalogError> {
-    let sql = format!("UPDATE cache_files SET state = {SETTLED} WHERE state = 'open' AND node = COALESCE($1, node)");
+    let sql = format!(
+        "UPDATE cache_files SET state = {SETTLED}, used_at = 0 WHERE state = 'open' AND node = COALESCE($1, node)"
+    );
     tx.execute(&sql, args![node]).await.map(drop)
 }
 
-/// The files of data that [`close_abandoned`] would close.
-pub(crate) async fn abandoned(db: &Db, node: Option<&str>) -> Result<Vec<Id>, CatalogError> {
-    let sql = "SELECT id FROM cache_files WHERE state = 'open' AND kind = $2 AND node = COALESCE($1, node)";
-    db.all(sql, args![node, Kind::Data.name()]).await
+const ABANDONED: &str = "state IN ('idle', 'held', 'dead') AND kind = 'data' AND used_at = 0";
+
+/// The files of data that [`close_abandoned`] has closed since [`accept_abandoned`].
+pub(crate) async fn abandoned(db: &Db) -> Result<Vec<Id>, CatalogError> {
+    db.all(&format!("SELECT id FROM cache_files WHERE {ABANDONED}"), args![]).await
+}
+
+pub(crate) async fn accept_abandoned(tx: &Tx) -> Result<(), CatalogError> {
+    tx.execute(&format!("UPDATE cache_files SET used_at = $1 WHERE {ABANDONED}"), args![Time::now()]).await.map(drop)
 }
 
 /// The next files after `after` that nobody is writing, with their sizes.
