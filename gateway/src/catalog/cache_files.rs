@@ -50,10 +50,39 @@ pub(crate) async fn close(tx: &Tx, file: Id, unused_bytes: u64) -> Result<(), Ca
     Ok(())
 }
 
-/// Closes the files that `node` was writing when it stopped.
+/// Closes the files that `node` was writing when it stopped. They count as never used, which marks them as abandoned.
 pub(crate) async fn close_abandoned(tx: &Tx, node: Option<&str>) -> Result<(), CatalogError> {
-    let sql = format!("UPDATE cache_files SET state = {SETTLED} WHERE state = 'open' AND node = COALESCE($1, node)");
+    let sql = format!(
+        "UPDATE cache_files SET state = {SETTLED}, used_at = 0 WHERE state = 'open' AND node = COALESCE($1, node)"
+    );
     tx.execute(&sql, args![node]).await.map(drop)
+}
+
+const ABANDONED: &str = "state IN ('idle', 'held', 'dead') AND kind = 'data' AND used_at = 0";
+
+/// The files of data that [`close_abandoned`] has closed since [`accept_abandoned`].
+pub(crate) async fn abandoned(db: &Db) -> Result<Vec<Id>, CatalogError> {
+    db.all(&format!("SELECT id FROM cache_files WHERE {ABANDONED}"), args![]).await
+}
+
+pub(crate) async fn accept_abandoned(tx: &Tx) -> Result<(), CatalogError> {
+    tx.execute(&format!("UPDATE cache_files SET used_at = $1 WHERE {ABANDONED}"), args![Time::now()]).await.map(drop)
+}
+
+/// The next files after `after` that nobody is writing, with their sizes.
+pub(crate) async fn closed_after(db: &Db, after: Id, limit: usize) -> Result<Vec<(Id, u64)>, CatalogError> {
+    let sql = "SELECT id, bytes FROM cache_files WHERE id > $1 AND state || '' <> 'open' ORDER BY id LIMIT $2";
+    db.all(sql, args![after, limit]).await
+}
+
+/// Records that a file has only `length` bytes.
+pub(crate) async fn shorten(tx: &Tx, file: Id, length: u64) -> Result<(), CatalogError> {
+    let sql = "SELECT kind, bytes - $2 FROM cache_files WHERE id = $1 AND bytes > $2";
+    if let Some((kind, excess)) = tx.first::<(String, u64)>(sql, args![file, length]).await? {
+        tx.execute("UPDATE cache_files SET bytes = $2 WHERE id = $1", args![file, length]).await?;
+        give_back(tx, &kind, excess);
+    }
+    Ok(())
 }
 
 /// To be called for files that lost extents or stubs.
