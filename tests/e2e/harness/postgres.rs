@@ -44,6 +44,15 @@ impl Database {
         assert!(self.administer("DROP DATABASE", "WITH (FORCE)") && self.administer("CREATE DATABASE", ""));
     }
 
+    /// Replaces its contents with a file that `pg_dump` wrote.
+    pub fn load(&self, dump: &Path) {
+        self.empty();
+        let mut psql = Command::new("psql");
+        psql.args(["--no-psqlrc", "--quiet", "--set", "ON_ERROR_STOP=1", "--file"]).arg(dump).arg(self.url());
+        let output = psql.output().unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    }
+
     fn administer(&self, verb: &str, options: &str) -> bool {
         let sql = format!("{verb} {} {options}", self.name);
         let mut psql = Command::new("psql");

@@ -72,6 +72,11 @@ impl Site {
         self.path().join("tapewell-data")
     }
 
+    /// `None` if the catalogue is in SQLite.
+    pub fn database(&self) -> Option<&Database> {
+        self.database.as_ref()
+    }
+
     /// Destroys the catalogue of a stopped site, on either database.
     pub fn lose_catalog(&self) {
         self.database.iter().for_each(Database::empty);
