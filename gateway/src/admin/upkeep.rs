@@ -85,6 +85,22 @@ pub async fn damaged(site: Site, Query(DamagedQuery { after }): Query<DamagedQue
 }
 
 pub async fn repack(site: Site, Json(request): Json<RepackRequest>) -> Result<Started, ApiError> {
+    if request.cancel {
+        let RepackRequest {
+            below: None,
+            suspect: false,
+            before_generation: None,
+            retire: false,
+            lost: false,
+            dry_run: false,
+            ..
+        } = request
+        else {
+            return Err(ApiError::bad_request("`cancel` takes only `barcodes`"));
+        };
+        let cancelled = site.store.cancel_repacks(&request.barcodes).await.map_err(refusal(""))?;
+        return site.jobs.start("Cancel repacks", async move |_| Ok(cancelled));
+    }
     let (store, begun) = (site.store.clone(), site.store.begin_repack(&request).await.map_err(refusal(""))?);
     let title = match &begun[..] {
         _ if request.dry_run => "Choose cartridges to repack".to_owned(),

@@ -1,6 +1,6 @@
 //! Entering blobs and cartridges that were found on tape, where the rest of the catalogue records what it writes there.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap};
 
 use uuid::Uuid;
 
@@ -11,7 +11,7 @@ use super::row::{args, id_list};
 use super::tape_extents::{self, TapeExtent};
 use super::versions::{COLUMNS, Entry};
 use super::{CatalogError, Db, Tx, blobs, damage, recopies};
-use crate::model::{CartridgeState, Id, Piece, Time};
+use crate::model::{CartridgeState, Id, Piece, Time, Version};
 
 /// A blob that only tape has.
 pub(crate) struct TapeBlob {
@@ -38,20 +38,55 @@ pub(crate) async fn add_blobs(tx: &Tx, added: Vec<TapeBlob>) -> Result<(), Catal
     tape_extents::add(tx, &extents).await
 }
 
-/// For each of these blobs that the catalogue has, the copies that it knows to be whole.
-pub(crate) async fn whole_copies(db: &Db, ids: &[Id]) -> Result<HashMap<Id, Vec<u8>>, CatalogError> {
-    let mut copies: HashMap<Id, Vec<u8>> = HashMap::new();
-    for page in ids.chunks(1000) {
-        let sql = format!(
-            "SELECT b.id, b.size, e.copy, CAST(SUM(e.length) AS BIGINT) FROM blobs b
-             LEFT JOIN tape_extents e ON e.blob_id = b.id WHERE b.id IN ({}) GROUP BY b.id, b.size, e.copy",
-            id_list(page)
-        );
-        for (blob, size, copy, bytes) in db.all::<(Id, u64, Option<u8>, Option<u64>)>(&sql, args![]).await? {
-            copies.entry(blob).or_default().extend(copy.filter(|_| bytes == Some(size)));
-        }
+/// A blob as the catalogue has it.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct StoredBlob {
+    pub(crate) size: u64,
+    pub(crate) references: u64,
+    pub(crate) is_archived: bool,
+    pub(crate) is_cached: bool,
+    pub(crate) pieces: Vec<Piece>,
+    /// By copy and offset.
+    pub(crate) extents: Vec<TapeExtent>,
+    pub(crate) damaged_copies: Vec<u8>,
+}
+
+impl StoredBlob {
+    pub(crate) fn has_sound_copy(&self) -> bool {
+        self.extents.chunk_by(|one, next| one.copy == next.copy).any(|copy| {
+            !self.damaged_copies.contains(&copy[0].copy)
+                && copy.iter().map(|extent| extent.range.end - extent.range.start).sum::<u64>() == self.size
+        })
     }
-    Ok(copies)
+}
+
+const IS_CACHED: &str = "b.size = (SELECT COALESCE(SUM(length), 0) FROM cache_extents WHERE blob_id = b.id)";
+
+pub(crate) async fn stored_blobs(db: &Db, ids: &[Id]) -> Result<HashMap<Id, StoredBlob>, CatalogError> {
+    let mut all = HashMap::new();
+    for page in ids.iter().copied().collect::<BTreeSet<_>>().into_iter().collect::<Vec<_>>().chunks(1000) {
+        let sql = format!("SELECT id, size, refs, archived, {IS_CACHED} FROM blobs b WHERE id IN ({})", id_list(page));
+        let mut found = HashMap::new();
+        for (id, size, references, is_archived, is_cached) in db.all(&sql, args![]).await? {
+            found.insert(id, StoredBlob { size, references, is_archived, is_cached, ..StoredBlob::default() });
+        }
+        let ids: Vec<Id> = found.keys().copied().collect();
+        if ids.is_empty() {
+            continue;
+        }
+        for (id, piece) in blobs::pieces_of_all(db, &ids).await?.into_iter().filter(|(_, piece)| piece.length > 0) {
+            found.entry(id).or_default().pieces.push(piece);
+        }
+        for (id, extent) in tape_extents::of_all(db, &ids).await? {
+            found.entry(id).or_default().extents.push(extent);
+        }
+        let sql = format!("SELECT DISTINCT blob_id, copy FROM damage WHERE blob_id IN ({})", id_list(&ids));
+        for (id, copy) in db.all(&sql, args![]).await? {
+            found.entry(id).or_default().damaged_copies.push(copy);
+        }
+        all.extend(found);
+    }
+    Ok(all)
 }
 
 /// Unlike [`blobs::retain`], this brings back a blob that was released.
@@ -64,20 +99,39 @@ pub(crate) async fn retain(tx: &Tx, blob: Id, references: u64) -> Result<(), Cat
     Ok(())
 }
 
-/// Records a whole copy of a blob that the catalogue had only in part, or was still to write.
-pub(crate) async fn complete_copy(tx: &Tx, blob: Id, copy: u8, extents: Vec<TapeExtent>) -> Result<(), CatalogError> {
-    recopies::cancel(tx, blob, copy).await?;
-    let sql = "DELETE FROM tape_extents WHERE blob_id = $1 AND copy = $2 RETURNING barcode, length";
-    let mut removed = BTreeMap::new();
-    for (barcode, length) in tx.all::<(String, i64)>(sql, args![blob, copy]).await? {
-        *removed.entry(barcode).or_default() -= length;
+/// Puts the extents that were found in place of those that the catalogue has of their copies. `are_whole` is false if
+/// they only cover the blob together.
+pub(crate) async fn relocate(
+    tx: &Tx,
+    (blob, stored): (Id, &StoredBlob),
+    extents: &[TapeExtent],
+    are_whole: bool,
+) -> Result<(), CatalogError> {
+    let place = |it: &TapeExtent| (it.copy, it.range.clone(), it.barcode.clone(), it.start, it.byte_offset);
+    // With the cache to write from, a patchwork is no better than what the catalogue has.
+    let copies = extents.chunk_by(|one, next| one.copy == next.copy).filter(|_| are_whole || !stored.is_cached);
+    for found in copies {
+        let copy = found[0].copy;
+        if stored.extents.iter().filter(|it| it.copy == copy).map(place).eq(found.iter().map(place)) {
+            continue;
+        }
+        recopies::cancel(tx, blob, copy).await?;
+        tape_extents::remove_copy(tx, blob, copy).await?;
+        tape_extents::add(tx, &found.iter().map(|extent| (blob, extent.clone())).collect::<Vec<_>>()).await?;
+        if tx.execute("DELETE FROM tape_queue WHERE blob_id = $1 AND copy = $2", args![blob, copy]).await? > 0 {
+            blobs::mark_archived(tx, &[blob]).await?;
+        }
+        damage::forget_copy(tx, blob, copy).await?;
     }
-    tape_extents::count_live(tx, removed.iter().map(|(barcode, bytes)| (&**barcode, *bytes)).collect()).await?;
-    tape_extents::add(tx, &extents.into_iter().map(|extent| (blob, extent)).collect::<Vec<_>>()).await?;
-    if tx.execute("DELETE FROM tape_queue WHERE blob_id = $1 AND copy = $2", args![blob, copy]).await? > 0 {
-        blobs::mark_archived(tx, &[blob]).await?;
+    if !stored.is_archived && !stored.is_cached && !extents.is_empty() {
+        // The copies that are still lacking are then made from tape, as the policy asks.
+        if tx.execute("DELETE FROM tape_queue WHERE blob_id = $1 AND NOT recopy", args![blob]).await? > 0 {
+            blobs::mark_archived(tx, &[blob]).await?;
+        }
+    } else if stored.is_archived && extents.is_empty() {
+        damage::assess(tx, blob).await?;
     }
-    damage::forget_copy(tx, blob, copy).await
+    Ok(())
 }
 
 /// Sees to it that the bucket's deletions go to the lanes of these cartridges, which hold objects of it.
@@ -103,13 +157,33 @@ pub(crate) async fn versions_of(db: &Db, bucket: Id, keys: &[&str]) -> Result<Ve
     Ok(entries)
 }
 
-/// Some of the versions whose bytes are neither on any known cartridge nor waiting to be written.
-pub(crate) async fn versions_without_data(db: &Db, limit: usize) -> Result<Vec<Entry>, CatalogError> {
+/// These versions, and the `null` versions of their keys.
+pub(crate) async fn named_and_null_versions(
+    db: &Db,
+    bucket: Id,
+    wanted: &[(&str, Id)],
+) -> Result<Vec<Version>, CatalogError> {
+    let numbers: Vec<_> = (2..wanted.len() + 2).map(|number| format!("${number}")).collect();
     let sql = format!(
-        "SELECT {COLUMNS} FROM blobs b JOIN versions v ON v.blob_id = b.id WHERE b.archived AND b.size >
-         (SELECT CAST(COALESCE(SUM(length), 0) AS BIGINT) FROM tape_extents WHERE blob_id = b.id) LIMIT $1"
+        "SELECT {COLUMNS} FROM versions v WHERE bucket_id = $1 AND object_key IN ({})
+         AND (0 - negated_id IN ({}) OR version_id = 'null')",
+        numbers.join(","),
+        id_list(&wanted.iter().map(|(_, id)| *id).collect::<Vec<_>>())
     );
-    db.all(&sql, args![limit]).await
+    let arguments = args![bucket].into_iter().chain(wanted.iter().flat_map(|(key, _)| args![key.as_bytes()]));
+    Ok(db.all::<Entry>(&sql, arguments.collect()).await?.into_iter().map(|entry| entry.version).collect())
+}
+
+/// The next blobs after `after`, each with whether it lacks what its state takes for granted: a whole copy on tape, or
+/// all of it in the cache.
+pub(crate) async fn blobs_after(db: &Db, after: Id, limit: usize) -> Result<Vec<(Id, bool)>, CatalogError> {
+    let sql = format!(
+        "SELECT id, CASE WHEN archived THEN NOT EXISTS
+                (SELECT 1 FROM tape_extents WHERE blob_id = b.id GROUP BY copy HAVING SUM(length) >= b.size)
+            ELSE NOT {IS_CACHED} END
+         FROM blobs b WHERE id > $1 ORDER BY id LIMIT $2"
+    );
+    db.all(&sql, args![after, limit]).await
 }
 
 /// What a cartridge was seen, or is said, to hold.
@@ -149,9 +223,51 @@ pub(crate) async fn describe_cartridge(tx: &Tx, cartridge: &Description) -> Resu
     tx.execute(sql, arguments).await.map(drop)
 }
 
+/// For a cartridge whose manifests a rebuild has read, as far as they can be.
+pub(crate) async fn note_read(tx: &Tx, barcode: &str, last_batch: Option<Id>) -> Result<(), CatalogError> {
+    let sql = "UPDATE cartridges SET last_batch = $2, unread = NULL, is_indexed = TRUE, is_surveyed = TRUE,
+               has_dead_data = TRUE WHERE barcode = $1";
+    tx.execute(sql, args![barcode, last_batch]).await.map(drop)
+}
+
+/// For a cartridge that was seen, or is said, to hold nothing that this site lacks.
+pub(crate) async fn forget_unread(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
+    let sql = "UPDATE cartridges SET unread = NULL, note = NULL WHERE barcode = $1 AND unread IS NOT NULL";
+    tx.execute(sql, args![barcode]).await.map(drop)
+}
+
 /// For a cartridge that no longer holds the volume that the catalogue knew.
-pub(crate) async fn forget_contents(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
+pub(crate) async fn forget_contents(tx: &Tx, barcode: &str, volume: Uuid) -> Result<(), CatalogError> {
     super::repacks::forget(tx, barcode).await?;
+    super::records::detach(tx, volume).await?;
+    let sql = "SELECT DISTINCT q.blob_id, q.copy FROM tape_queue q
+               JOIN tape_extents e ON e.blob_id = q.blob_id AND e.copy = q.copy WHERE e.barcode = $1";
+    for (blob, copy) in tx.all(sql, args![barcode]).await? {
+        super::tape_queue::begin_again(tx, blob, copy).await?;
+    }
     tx.execute("DELETE FROM tape_extents WHERE barcode = $1", args![barcode]).await?;
-    tx.execute("UPDATE cartridges SET live_bytes = 0 WHERE barcode = $1", args![barcode]).await.map(drop)
+    super::cartridges::reset(tx, barcode).await
+}
+
+/// Has all that is known of a cartridge's contents follow it to a barcode that no row has.
+pub(crate) async fn relabel(tx: &Tx, from: &str, to: &str) -> Result<(), CatalogError> {
+    for table in ["cartridges", "tape_extents", "repacks", "mounted_volumes", "restores", "restore_queues", "recopies"]
+    {
+        tx.execute(&format!("UPDATE {table} SET barcode = $2 WHERE barcode = $1"), args![from, to]).await?;
+    }
+    tx.execute("DELETE FROM verifications WHERE barcode = $1", args![from]).await.map(drop)
+}
+
+/// Frees the barcode of a cartridge that holds nothing.
+pub(crate) async fn forget_cartridge(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
+    tx.execute("DELETE FROM cartridges WHERE barcode = $1", args![barcode]).await?;
+    tx.execute("DELETE FROM restore_queues WHERE barcode = $1", args![barcode]).await.map(drop)
+}
+
+/// Says where the cartridge with this barcode is.
+pub(crate) async fn place_cartridge(tx: &Tx, barcode: &str, library: &str, present: bool) -> Result<(), CatalogError> {
+    let sql =
+        "INSERT INTO cartridges (barcode, library, present, state, generation, capacity_bytes, used_bytes, live_bytes)
+         VALUES ($1, $2, $3, 'blank', 0, 0, 0, 0) ON CONFLICT (barcode) DO UPDATE SET library = $2, present = $3";
+    tx.execute(sql, args![barcode, library, present]).await.map(drop)
 }

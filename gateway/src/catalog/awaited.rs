@@ -10,11 +10,13 @@ pub(crate) const DUE: Time = Time(-1);
 /// Marks a blob's copies and the changes in their lanes, and returns the id that those changes are below.
 pub(crate) async fn hasten(tx: &Tx, blob: Option<Id>, lanes: &[Lane]) -> Result<Id, CatalogError> {
     tx.execute("UPDATE tape_queue SET due_at = $2 WHERE blob_id = $1 AND due_at <> $2", args![blob, DUE]).await?;
-    // A lane's changes go in order, so the first brings the rest.
-    let sql = "UPDATE changes SET due_at = $3 WHERE due_at <> $3
-               AND id = (SELECT id FROM changes WHERE pool = $1 AND copy = $2 AND node IS NULL ORDER BY id LIMIT 1)";
-    for Lane { pool, copy } in lanes {
-        tx.execute(sql, args![pool, copy, DUE]).await?;
+    // A batch takes all of a lane's changes that it can, so the first of each kind brings the rest.
+    for (Lane { pool, copy }, filter) in lanes.iter().flat_map(|lane| [(lane, ""), (lane, "AND NOT waits")]) {
+        let sql = format!(
+            "UPDATE changes SET due_at = $3 WHERE due_at <> $3
+             AND id = (SELECT id FROM changes WHERE pool = $1 AND copy = $2 AND node IS NULL {filter} ORDER BY id LIMIT 1)"
+        );
+        tx.execute(&sql, args![pool, copy, DUE]).await?;
     }
     Ok(tx.next_id())
 }
@@ -38,10 +40,15 @@ pub(crate) async fn standing(db: &Db, blob: Id) -> Result<Standing, CatalogError
     })
 }
 
-pub(crate) async fn has_changes_below(db: &Db, lanes: &[Lane], mark: Id) -> Result<bool, CatalogError> {
-    let sql = "SELECT id FROM changes WHERE pool = $1 AND copy = $2 AND id < $3 LIMIT 1";
-    for Lane { pool, copy } in lanes {
-        if db.first::<Id>(sql, args![pool, copy, mark]).await?.is_some() {
+/// Deletions count only if asked for, since they may be waiting for writes that nobody else is.
+pub(crate) async fn has_changes_below(
+    db: &Db,
+    lanes: &[Lane],
+    mark: Id,
+    deletions: bool,
+) -> Result<bool, CatalogError> {
+    for lane in lanes {
+        if super::changes::pending_in(db, lane, mark, deletions).await? {
             return Ok(true);
         }
     }

@@ -5,9 +5,9 @@ use uuid::Uuid;
 use super::lanes::{self, Lane};
 use super::row::{args, row, stored_as_text};
 use super::{CatalogError, Db, Tx};
-use crate::model::{CartridgeState, DEFAULT_POOL, Id, Time};
+use crate::model::{CartridgeState, DEFAULT_POOL, Id, Time, Unread};
 
-stored_as_text!(CartridgeState);
+stored_as_text!(CartridgeState, Unread);
 
 row! {
     #[derive(Debug, Clone)]
@@ -32,6 +32,14 @@ row! {
         pub(crate) verified_at: Option<Time>,
         assigned_pool: Option<String>,
         pub(crate) location: Option<String>,
+        /// No manifest that this catalogue began on the volume has a higher number.
+        pub(crate) last_batch: Option<Id>,
+        pub(crate) unread: Option<Unread>,
+        is_indexed: bool,
+        /// Whether a rebuild has read it since a server last ran.
+        pub(crate) is_surveyed: bool,
+        /// False while every object that was recorded on it is still needed there.
+        pub(crate) has_dead_data: bool,
     }
 }
 
@@ -54,16 +62,33 @@ impl Cartridge {
 
     /// Whether it may hold objects that the catalogue does not know, which a repack would leave behind.
     pub(crate) fn is_unread(&self) -> bool {
-        self.note.as_deref() == Some(UNREAD)
+        self.unread.is_some()
+    }
+
+    /// Whether it may hold deletions that the catalogue has applied, but does not remember.
+    pub(crate) fn is_unindexed(&self) -> bool {
+        self.holds_our_data() && !self.is_indexed
+    }
+
+    pub(crate) fn has_indexed_records(&self) -> bool {
+        self.is_indexed
+    }
+
+    /// Whether a repack has anything to do on it. An imported one only gives up its objects.
+    pub(crate) fn can_be_repacked(&self) -> bool {
+        use CartridgeState::{Foreign, Full, Open, Suspect};
+        match self.state {
+            Open | Full | Suspect => self.volume.is_some(),
+            Foreign => self.live_bytes > 0 || self.is_unread(),
+            _ => false,
+        }
     }
 }
 
-pub(crate) const UNREAD: &str =
-    "the last rebuild could not read it; `tapewell rebuild --roll-forward` adds what it holds";
-
 const SELECT: &str = "SELECT barcode, library, state, note, volume_uuid, pool, copy, generation,
                              capacity_bytes, used_bytes, live_bytes, written_at,
-                             present, begun, verified_at, assigned_pool, location FROM cartridges";
+                             present, begun, verified_at, assigned_pool, location,
+                             last_batch, unread, is_indexed, is_surveyed, has_dead_data FROM cartridges";
 
 pub(crate) async fn all(db: &Db) -> Result<Vec<Cartridge>, CatalogError> {
     db.all(&format!("{SELECT} ORDER BY barcode"), args![]).await
@@ -97,6 +122,11 @@ pub(crate) async fn count_present(db: &Db, state: CartridgeState) -> Result<u64,
     db.one("SELECT COUNT(*) FROM cartridges WHERE state = $1 AND present", args![state]).await
 }
 
+pub(crate) async fn any_takes_writes(db: &Db) -> Result<bool, CatalogError> {
+    let sql = "SELECT barcode FROM cartridges WHERE state IN ('blank', 'formatting', 'open') AND present LIMIT 1";
+    Ok(db.first::<String>(sql, args![]).await?.is_some())
+}
+
 /// Records which cartridges a library holds. One that is new to the site counts as blank until it is loaded.
 pub(crate) async fn record_inventory(tx: &Tx, library: &str, barcodes: &[String]) -> Result<(), CatalogError> {
     let known: Vec<String> =
@@ -127,14 +157,56 @@ pub(crate) async fn set_state(
     note: Option<&str>,
 ) -> Result<(), CatalogError> {
     // Only a rebuild can tell that it is no longer unread.
-    let sql = "UPDATE cartridges SET state = $2, note = CASE WHEN note = $4 THEN note ELSE $3 END WHERE barcode = $1";
-    tx.execute(sql, args![barcode, state, note, UNREAD]).await.map(drop)
+    let sql =
+        "UPDATE cartridges SET state = $2, note = CASE WHEN unread IS NULL THEN $3 ELSE note END WHERE barcode = $1";
+    tx.execute(sql, args![barcode, state, note]).await.map(drop)
+}
+
+/// Notes that a cartridge may hold what the catalogue lacks, and stops writes to it.
+pub(crate) async fn mark_unread(tx: &Tx, barcode: &str, unread: Unread) -> Result<(), CatalogError> {
+    let (closed, note) = match unread {
+        Unread::Missing => (CartridgeState::Suspect, "the last rebuild could not read it"),
+        Unread::Ahead => (CartridgeState::Full, "it holds what this catalogue did not write"),
+    };
+    let note = format!("{note}; `tapewell rebuild --roll-forward` adds what it holds");
+    let sql = "UPDATE cartridges SET unread = $2, note = $3,
+               state = CASE WHEN state IN ('blank', 'formatting', 'open') THEN $4 ELSE state END WHERE barcode = $1";
+    tx.execute(sql, args![barcode, unread, note, closed]).await.map(drop)
+}
+
+pub(crate) async fn unread(db: &Db, unread: Unread, limit: usize) -> Result<Vec<String>, CatalogError> {
+    db.all("SELECT barcode FROM cartridges WHERE unread = $1 ORDER BY barcode LIMIT $2", args![unread, limit]).await
+}
+
+/// To be called just before a batch's manifest is written, when all that it names is in the catalogue.
+pub(crate) async fn begin_batch(tx: &Tx, barcode: &str, number: u64) -> Result<(), CatalogError> {
+    // A closing manifest may follow it.
+    let sql = "UPDATE cartridges SET last_batch = $2 WHERE barcode = $1";
+    tx.execute(sql, args![barcode, number.saturating_add(1)]).await.map(drop)
+}
+
+pub(super) async fn mark_indexed(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
+    tx.execute("UPDATE cartridges SET is_indexed = TRUE WHERE barcode = $1", args![barcode]).await.map(drop)
+}
+
+/// To be called when a server starts.
+pub(crate) async fn end_survey(tx: &Tx) -> Result<(), CatalogError> {
+    tx.execute("UPDATE cartridges SET is_surveyed = FALSE WHERE is_surveyed", args![]).await.map(drop)
+}
+
+/// For a cartridge that no longer holds its volume.
+pub(super) async fn reset(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
+    let sql = "UPDATE cartridges SET state = $2, note = NULL, volume_uuid = NULL, pool = NULL, copy = NULL,
+               generation = 0, used_bytes = 0, live_bytes = 0, written_at = NULL, begun = NULL, verified_at = NULL,
+               last_batch = NULL, unread = NULL, is_indexed = FALSE, is_surveyed = FALSE WHERE barcode = $1";
+    tx.execute(sql, args![barcode, CartridgeState::Blank]).await?;
+    super::mounted_volumes::remove(tx, barcode).await
 }
 
 /// Names the volume before it is made, so that a format that was cut short is known to be ours.
 pub(crate) async fn begin_format(tx: &Tx, barcode: &str, volume: Uuid, lane: &Lane) -> Result<(), CatalogError> {
     let sql = "UPDATE cartridges SET state = $2, note = NULL, volume_uuid = $3, pool = $4, copy = $5, generation = 0,
-               begun = $6 WHERE barcode = $1";
+               begun = $6, last_batch = NULL, is_indexed = TRUE, has_dead_data = FALSE WHERE barcode = $1";
     tx.execute(sql, args![barcode, CartridgeState::Formatting, volume, lane.pool, lane.copy, tx.next_id()])
         .await
         .map(drop)

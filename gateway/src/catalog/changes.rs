@@ -1,13 +1,16 @@
 //! Changes that carry no data, queued for the manifests of each lane that they concern.
+//!
+//! A deletion waits until every earlier write is on tape, or is in its own batch. Otherwise a move, which is a copy and
+//! a deletion, could vanish with the server.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::time::Duration;
 
 use super::counters::Counter;
 use super::lanes::{self, Lane};
 use super::policies::{Policies, Policy};
 use super::row::{args, id_list};
-use super::{CatalogError, Db, Tx};
+use super::{CatalogError, Db, Tx, tape_queue};
 use crate::model::{Bucket, Change, Id, Time};
 
 #[derive(Debug, Clone)]
@@ -37,51 +40,124 @@ pub(crate) async fn record_of_bucket(
     record_in(tx, bucket.id, change, &lanes, policies.of(bucket, "").migrate_after).await
 }
 
-pub(crate) async fn record_in(
+async fn record_in(
     tx: &Tx,
     bucket: Id,
     change: &Change,
     lanes: &BTreeSet<Lane>,
     wait: Duration,
 ) -> Result<(), CatalogError> {
-    let sql = "INSERT INTO changes (pool, copy, id, bucket_id, record, queued_at, due_at)
-               VALUES ($1, $2, $3, $4, $5, $6, $7)";
-    let (record, now) = (serde_json::to_string(change)?, Time::now());
-    for Lane { pool, copy } in lanes {
-        tx.execute(sql, args![pool, copy, tx.next_id(), bucket, record, now, now + wait]).await?;
-        tx.count_up(Counter::PendingChanges, 1);
+    // What stands in for a bucket whose record a rebuild did not find must never take that record's place.
+    if matches!(change, Change::Bucket(bucket) if bucket.revision.0 == 0) {
+        return Ok(());
+    }
+    for lane in lanes {
+        queue(tx, bucket, Some(change), lane, wait, change.is_deletion()).await?;
     }
     Ok(())
 }
 
-/// Of each lane's unclaimed changes, the oldest, and the one that is due first: policies differ in how long they wait.
+/// Queues a record that has been on tape before.
+pub(super) async fn carry(tx: &Tx, bucket: Id, change: &Change, lane: &Lane) -> Result<(), CatalogError> {
+    queue(tx, bucket, Some(change), lane, Duration::ZERO, false).await
+}
+
+/// Asks for a manifest, with or without lines, since its header has news of other cartridges.
+pub(super) async fn announce(tx: &Tx, lane: &Lane) -> Result<(), CatalogError> {
+    queue(tx, Id(0), None, lane, Duration::ZERO, false).await
+}
+
+pub(crate) async fn has_announcement(db: &Db) -> Result<bool, CatalogError> {
+    let sql = "SELECT id FROM changes WHERE NOT waits AND record = 'null' LIMIT 1";
+    Ok(db.first::<Id>(sql, args![]).await?.is_some())
+}
+
+async fn queue(
+    tx: &Tx,
+    bucket: Id,
+    change: Option<&Change>,
+    lane: &Lane,
+    wait: Duration,
+    waits: bool,
+) -> Result<(), CatalogError> {
+    let sql = "INSERT INTO changes (pool, copy, id, bucket_id, record, queued_at, due_at, waits, removes)
+               VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)";
+    let (record, now) = (serde_json::to_string(&change)?, Time::now());
+    let removes = if let Some(Change::VersionRemoved { id, .. }) = change { Some(id) } else { None };
+    tx.execute(sql, args![lane.pool, lane.copy, tx.next_id(), bucket, record, now, now + wait, waits, removes]).await?;
+    tx.count_up(Counter::PendingChanges, 1);
+    Ok(())
+}
+
+/// Those of these versions whose removal is queued.
+pub(crate) async fn queued_removals(db: &Db, versions: &[Id]) -> Result<Vec<Id>, CatalogError> {
+    let sql = format!("SELECT removes FROM changes WHERE removes IS NOT NULL AND removes IN ({})", id_list(versions));
+    db.all(&sql, args![]).await
+}
+
+/// Of each lane's changes that a batch could take, the oldest, and the one that is due first: policies differ in how
+/// long they wait.
 pub(crate) async fn oldest_waiting(db: &Db) -> Result<Vec<Waiting>, CatalogError> {
-    let sql = "SELECT pool, copy, id, queued_at, due_at FROM changes WHERE (pool, copy) >= ($1, $2) AND node IS NULL
-               ORDER BY pool, copy, id LIMIT 1";
+    let sql = "SELECT pool, copy, id, queued_at, due_at, waits FROM changes
+               WHERE (pool, copy) >= ($1, $2) AND node IS NULL ORDER BY pool, copy, id LIMIT 1";
     let (mut oldest, mut from) = (Vec::new(), args!["", 0u8]);
-    while let Some((pool, copy, id, queued_at, due_at)) = db.first::<(String, u8, _, _, _)>(sql, from).await? {
+    while let Some((pool, copy, id, queued_at, due_at, waits)) = db.first::<(String, u8, _, _, _, _)>(sql, from).await?
+    {
         from = args![pool, u32::from(copy) + 1];
-        let soonest = "SELECT id, queued_at, due_at FROM changes WHERE pool = $1 AND copy = $2 AND node IS NULL
-                       ORDER BY due_at LIMIT 1";
-        let soonest = db.first(soonest, args![pool, copy]).await?;
         let lane = Lane { pool, copy };
-        let both = [(id, queued_at, due_at)].into_iter().chain(soonest);
+        let is_stuck =
+            waits && tape_queue::oldest_unwritten(db, &lane, &HashSet::new()).await?.is_some_and(|write| write < id);
+        let soonest = format!(
+            "SELECT id, queued_at, due_at FROM changes WHERE pool = $1 AND copy = $2 AND node IS NULL {}
+             ORDER BY due_at LIMIT 1",
+            if is_stuck { "AND NOT waits" } else { "" }
+        );
+        let soonest = db.first(&soonest, args![lane.pool, copy]).await?;
+        let both = Some((id, queued_at, due_at)).filter(|_| !is_stuck).into_iter().chain(soonest);
         oldest.extend(both.map(|(id, queued_at, due_at)| Waiting { lane: lane.clone(), id, queued_at, due_at }));
     }
     Ok(oldest)
 }
 
-/// Takes the oldest changes of a lane into a batch, due or not, in order.
-pub(crate) async fn claim(tx: &Tx, lane: &Lane, node: &str, limit: usize) -> Result<Vec<(Id, Change)>, CatalogError> {
-    let sql = "UPDATE changes SET node = $3
-               WHERE id IN (SELECT id FROM changes WHERE pool = $1 AND copy = $2 AND node IS NULL ORDER BY id LIMIT $4)
-               RETURNING id, record";
-    let mut rows: Vec<(Id, String)> = tx.all(sql, args![lane.pool, lane.copy, node, limit]).await?;
-    rows.sort_by_key(|(id, _)| *id);
-    for page in rows.chunks(1000) {
-        lanes::note_changes(tx, &page.iter().map(|(id, _)| *id).collect::<Vec<_>>()).await?;
+/// One that a batch has taken.
+#[derive(Debug, Clone)]
+pub(crate) struct Claimed {
+    pub(crate) id: Id,
+    /// Absent if only a manifest is asked for.
+    pub(crate) change: Option<Change>,
+    /// Whether it is a deletion on its first way to tape.
+    pub(crate) waited: bool,
+}
+
+/// Takes the oldest changes of a lane, due or not, in order, into a batch that has all its objects. It has `finished`
+/// those blobs, and its header has the news from before its id `batch`.
+pub(crate) async fn claim(
+    tx: &Tx,
+    lane: &Lane,
+    node: &str,
+    (batch, finished): (Id, &HashSet<Id>),
+    limit: usize,
+) -> Result<Vec<Claimed>, CatalogError> {
+    let sql = "SELECT id FROM changes WHERE pool = $1 AND copy = $2 AND node IS NULL LIMIT 1";
+    if tx.first::<Id>(sql, args![lane.pool, lane.copy]).await?.is_none() {
+        return Ok(Vec::new());
     }
-    rows.into_iter().map(|(id, record)| Ok((id, serde_json::from_str(&record)?))).collect()
+    let sql = "SELECT id FROM changes WHERE pool = $1 AND copy = $2 AND node IS NOT NULL ORDER BY id LIMIT 1";
+    let in_other_batch: Option<Id> = tx.first(sql, args![lane.pool, lane.copy]).await?;
+    let unwritten = tape_queue::oldest_unwritten(tx, lane, finished).await?.into_iter().chain(in_other_batch).min();
+    let sql = "UPDATE changes SET node = $3
+               WHERE id IN (SELECT id FROM changes WHERE pool = $1 AND copy = $2 AND node IS NULL
+                                AND (NOT waits OR id < $5) AND (record <> 'null' OR id < $6) ORDER BY id LIMIT $4)
+               RETURNING id, record, waits";
+    let arguments = args![lane.pool, lane.copy, node, limit, unwritten.unwrap_or(Id(i64::MAX)), batch];
+    let mut rows: Vec<(Id, String, bool)> = tx.all(sql, arguments).await?;
+    rows.sort_by_key(|(id, ..)| *id);
+    for page in rows.chunks(1000) {
+        lanes::note_changes(tx, &page.iter().map(|(id, ..)| *id).collect::<Vec<_>>()).await?;
+    }
+    rows.into_iter()
+        .map(|(id, record, waited)| Ok(Claimed { id, change: serde_json::from_str(&record)?, waited }))
+        .collect()
 }
 
 /// Ends a claim: the changes leave the queue if they were `written`, and wait again if not.
@@ -107,9 +183,16 @@ pub(crate) async fn pending_up_to(db: &Db, mark: Id) -> Result<bool, CatalogErro
     Ok(db.first::<Id>("SELECT id FROM changes WHERE id <= $1 LIMIT 1", args![mark]).await?.is_some())
 }
 
-pub(super) async fn pending_in(db: &Db, lane: &Lane, mark: Id) -> Result<bool, CatalogError> {
-    let sql = "SELECT id FROM changes WHERE pool = $1 AND copy = $2 AND id <= $3 LIMIT 1";
-    Ok(db.first::<Id>(sql, args![lane.pool, lane.copy, mark]).await?.is_some())
+/// The lanes in which deletions wait.
+pub(super) async fn lanes_with_deletions(db: &Db) -> Result<Vec<Lane>, CatalogError> {
+    db.all("SELECT DISTINCT pool, copy FROM changes WHERE waits", args![]).await
+}
+
+/// Whether any change up to `mark` is still to reach a lane. Deletions that are on their first way count if `all`.
+pub(super) async fn pending_in(db: &Db, lane: &Lane, mark: Id, all: bool) -> Result<bool, CatalogError> {
+    let filter = if all { "" } else { "AND NOT waits" };
+    let sql = format!("SELECT id FROM changes WHERE pool = $1 AND copy = $2 AND id <= $3 {filter} LIMIT 1");
+    Ok(db.first::<Id>(&sql, args![lane.pool, lane.copy, mark]).await?.is_some())
 }
 
 /// The lanes that changes of a bucket are queued for.

@@ -39,6 +39,7 @@ pub(crate) mod repacks;
 pub(crate) mod replica_queue;
 pub(crate) mod replicas;
 pub(crate) mod restores;
+pub(crate) mod roster;
 mod row;
 mod sqlite;
 pub(crate) mod stubs;

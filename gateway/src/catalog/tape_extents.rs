@@ -83,10 +83,10 @@ async fn remove(tx: &Tx, condition: &str) -> Result<(), CatalogError> {
     count_live(tx, removed).await
 }
 
-pub(super) async fn count_live(tx: &Tx, changes: BTreeMap<&str, i64>) -> Result<(), CatalogError> {
+async fn count_live(tx: &Tx, changes: BTreeMap<&str, i64>) -> Result<(), CatalogError> {
     for (barcode, bytes) in changes {
-        tx.execute("UPDATE cartridges SET live_bytes = live_bytes + $2 WHERE barcode = $1", args![barcode, bytes])
-            .await?;
+        let sql = "UPDATE cartridges SET live_bytes = live_bytes + $2, has_dead_data = has_dead_data OR $3 WHERE barcode = $1";
+        tx.execute(sql, args![barcode, bytes, bytes < 0]).await?;
     }
     Ok(())
 }
@@ -132,6 +132,12 @@ impl From<Found> for Source {
 pub(crate) async fn sources(db: &Db, blob: Id) -> Result<Vec<Source>, CatalogError> {
     let sql = format!("{SELECT} WHERE e.blob_id = $1 ORDER BY e.copy, e.end_offset");
     Ok(db.all::<Found>(&sql, args![blob]).await?.into_iter().map(Source::from).collect())
+}
+
+/// Every extent of each blob, by copy and offset.
+pub(super) async fn of_all(db: &Db, blobs: &[Id]) -> Result<Vec<(Id, TapeExtent)>, CatalogError> {
+    let sql = format!("{SELECT} WHERE e.blob_id IN ({}) ORDER BY e.blob_id, e.copy, e.end_offset", id_list(blobs));
+    Ok(db.all::<Found>(&sql, args![]).await?.into_iter().map(|it| (it.blob, Source::from(it).extent)).collect())
 }
 
 /// How far a walk along a cartridge has come: to a byte of the blob whose extent begins at that place.

@@ -1,5 +1,7 @@
 //! The copies that are still to be written.
 
+use std::collections::HashSet;
+
 use sea_orm::Value;
 
 use super::counters::Counter;
@@ -101,13 +103,41 @@ pub(crate) async fn flush_mark(db: &Db) -> Result<Id, CatalogError> {
     db.one("SELECT flush_mark FROM site", args![]).await
 }
 
-/// The lanes that have copies waiting, found with one index seek each.
+/// The lanes that have copies waiting.
 pub(crate) async fn waiting_lanes(db: &Db) -> Result<Vec<Lane>, CatalogError> {
-    let sql = "SELECT pool, copy FROM tape_queue WHERE state = 'waiting' AND (pool, copy) >= ($1, $2)
+    lanes_in(db, "waiting").await
+}
+
+/// The oldest write that a deletion in `lane` has to wait for: one that lacks its first copy or the lane's, and that
+/// the deletion's own batch has not `finished`.
+pub(super) async fn oldest_unwritten(db: &Db, lane: &Lane, finished: &HashSet<Id>) -> Result<Option<Id>, CatalogError> {
+    let sql =
+        "SELECT blob_id FROM tape_queue WHERE state = $1 AND pool = $2 AND copy = $3 AND NOT recopy AND blob_id > $4
+               ORDER BY blob_id LIMIT $5";
+    let (mut oldest, limit) = (Vec::new(), (finished.len() + 1).min(4096));
+    for state in ["waiting", "writing", "unreadable"] {
+        for Lane { pool, copy } in
+            lanes_in(db, state).await?.into_iter().filter(|it| it.copy == 1 || it.copy == lane.copy)
+        {
+            let mut after = Some(Id(0));
+            while let Some(last) = after {
+                let page: Vec<Id> = db.all(sql, args![state, pool, copy, last, limit]).await?;
+                let found = page.iter().copied().find(|blob| !finished.contains(blob));
+                after = page.last().copied().filter(|_| found.is_none() && page.len() == limit);
+                oldest.extend(found);
+            }
+        }
+    }
+    Ok(oldest.into_iter().min())
+}
+
+/// Each is found with one index seek.
+async fn lanes_in(db: &Db, state: &str) -> Result<Vec<Lane>, CatalogError> {
+    let sql = "SELECT pool, copy FROM tape_queue WHERE state = $3 AND (pool, copy) >= ($1, $2)
                ORDER BY pool, copy LIMIT 1";
     let mut lanes = Vec::new();
     let mut from = args!["", 0u8];
-    while let Some(lane) = db.first::<Lane>(sql, from).await? {
+    while let Some(lane) = db.first::<Lane>(sql, [from, args![state]].concat()).await? {
         from = args![lane.pool, u32::from(lane.copy) + 1];
         lanes.push(lane);
     }

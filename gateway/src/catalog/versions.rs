@@ -135,7 +135,7 @@ pub(crate) async fn by_blobs(db: &Db, blobs: &[Id]) -> Result<Vec<Version>, Cata
 }
 
 /// The revision that the catalogue has of a version, if it still has the version.
-pub(super) async fn revision_of(db: &Db, version: &Version) -> Result<Option<Id>, CatalogError> {
+pub(crate) async fn revision_of(db: &Db, version: &Version) -> Result<Option<Id>, CatalogError> {
     db.first(&format!("SELECT revision FROM versions WHERE {THIS_VERSION}"), primary_key(version)).await
 }
 
@@ -203,7 +203,11 @@ async fn insert_parts(tx: &Tx, version: Id, parts: &[Part]) -> Result<(), Catalo
             start = start.saturating_add(part.size);
         }
         let columns = "version, ordinal, start_offset, number, size, checksum";
-        tx.execute(&format!("INSERT INTO version_parts ({columns}) VALUES {}", rows.join(", ")), arguments).await?;
+        tx.execute(
+            &format!("INSERT INTO version_parts ({columns}) VALUES {} ON CONFLICT DO NOTHING", rows.join(", ")),
+            arguments,
+        )
+        .await?;
     }
     Ok(())
 }

@@ -9,6 +9,7 @@ use uuid::Uuid;
 use super::lock::DataLock;
 use super::{Context, Failure, logging, output};
 use crate::catalog::Location;
+use crate::config::units::format_size;
 use crate::config::{Config, LibraryKind};
 use crate::model::Progress;
 use crate::objects::recovery::{Listed, MissingCartridge, Observer, Rebuild, Rebuilt};
@@ -50,12 +51,15 @@ impl Args {
         logging::start(&config.log);
         refuse_absent_libraries(&config)?;
         self.backup.as_deref().map(|backup| put_in_place(backup, &config)).transpose()?;
-        let rebuild = Rebuild { site: self.site, roll_forward: self.roll_forward || self.backup.is_some() };
+        let is_from_backup = self.backup.is_some();
+        let rebuild = Rebuild { site: self.site, roll_forward: self.roll_forward || is_from_backup, is_from_backup };
         let report = tokio::runtime::Runtime::new()?.block_on(rebuild.run(&config, Arc::new(Narrator::default())))?;
         context.report(&report, show)?;
-        match report.problems.len() as u64 + report.incomplete.count {
-            0 => Ok(()),
-            _ => Err(Failure::new("not everything could be read; the rest is rebuilt, and the server can be started")),
+        match report.is_whole() {
+            true => Ok(()),
+            false => {
+                Err(Failure::new("not everything could be read; the rest is rebuilt, and the server can be started"))
+            }
         }
     }
 }
@@ -140,6 +144,17 @@ fn show(report: &Rebuilt) {
             barcodes(&report.erased_cartridges),
             "Cartridges that were erased since the site wrote them, as a repack does",
         ),
+        (report.absent_barcodes.clone(), "Cartridges that were not read, but whose contents the catalogue has"),
+        (report.retired_cartridges.clone(), "Retired cartridges"),
+        (
+            report.relabelled_cartridges.iter().map(|(now, before)| format!("{now} (was {before})")).collect(),
+            "Cartridges with a new barcode",
+        ),
+        (
+            report.merged_buckets.clone(),
+            "Buckets that were made again or removed while they still had objects, and now have them all; check \
+             their access rules, and set their lifecycle rules again",
+        ),
         (report.foreign_cartridges.clone(), "Cartridges that hold something else, and are left alone"),
         (report.buckets_without_settings.clone(), "Buckets whose settings were not found"),
     ];
@@ -154,10 +169,32 @@ fn show(report: &Rebuilt) {
     }
     show_listed(&report.incomplete, "incomplete, since not all their bytes were found");
     show_listed(&report.reverted, "back at an older version, since the one that overwrote them was not found");
-    if report.unarchived_objects > 0 {
-        let count = output::count(report.unarchived_objects, "object");
+    show_listed(&report.vanished, "no longer listed, since neither a cartridge nor the cache has their bytes");
+    show_listed(&report.overwritten, "taken to be overwritten, since their key has a newer object");
+    show_listed(
+        &report.presumed_deleted,
+        "taken to be deleted until the cartridges that were not read are, since the catalogue no longer had them",
+    );
+    show_listed(
+        &report.withheld,
+        "kept but not listed, since their bucket was removed or made again. A roll-forward lists them once no \
+         cartridge is missing, and no other user's bucket has the name",
+    );
+    if let Some(folder) = &report.cache.set_aside_in {
+        let (files, size) =
+            (output::count(report.cache.set_aside_files, "file"), format_size(report.cache.set_aside_bytes));
+        output::line(format_args!("Set aside in {}, since no record names them: {files} of {size}.", folder.display()));
+    }
+    if report.cache.dropped_parts > 0 {
         output::line(format_args!(
-            "Still to be written from the cache: {count}. `tapewell check` tells whether it has them."
+            "Parts of unfinished uploads that must be sent again: {}.",
+            report.cache.dropped_parts
+        ));
+    }
+    if report.unarchived_objects > 0 {
+        output::line(format_args!(
+            "Still to be written from the cache: {}.",
+            output::count(report.unarchived_objects, "object")
         ));
     }
 }

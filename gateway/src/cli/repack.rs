@@ -15,7 +15,8 @@ use crate::objects::{RepackReport, RepackRequest};
   tapewell repack TW0001L9
   tapewell repack --below 30
   tapewell repack --before-generation 8
-  tapewell repack --lost TW0002L9")]
+  tapewell repack --lost TW0002L9
+  tapewell repack --cancel TW0001L9")]
 pub struct Args {
     #[arg(value_name = "BARCODE")]
     barcodes: Vec<String>,
@@ -43,6 +44,9 @@ pub struct Args {
     /// Only say which cartridges would be repacked
     #[arg(long)]
     dry_run: bool,
+    /// Stop the repacks of the named cartridges, or all, and do not erase them
+    #[arg(long, conflicts_with_all = ["below", "suspect", "before_generation", "retire", "lost", "dry_run"])]
+    cancel: bool,
 
     #[command(flatten)]
     confirm: output::Confirm,
@@ -57,8 +61,8 @@ fn percent(text: &str) -> Result<u8, &'static str> {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<(), Failure> {
-        let Self { barcodes, below, suspect, before_generation, retire, lost, dry_run, confirm, wait } = self;
-        if !dry_run {
+        let Self { barcodes, below, suspect, before_generation, retire, lost, dry_run, cancel, confirm, wait } = self;
+        if !dry_run && !cancel {
             let which = if barcodes.is_empty() {
                 "the cartridges that --dry-run lists".to_owned()
             } else {
@@ -71,8 +75,13 @@ impl Args {
             };
             confirm.ask_if_attended(format_args!("The objects on {which} {fate}."))?;
         }
-        let request = RepackRequest { barcodes, below, suspect, before_generation, retire, lost, dry_run };
+        let request = RepackRequest { barcodes, below, suspect, before_generation, retire, lost, dry_run, cancel };
         let show = |reports: &Vec<RepackReport>| {
+            if cancel {
+                let line = |it: &RepackReport| format!("{}: no longer being repacked, and {}.", it.barcode, it.state);
+                let lines = reports.iter().map(line).reduce(|all, line| all + " " + &line);
+                return output::line(lines.unwrap_or_else(|| "No cartridge is being repacked.".to_owned()));
+            }
             if reports.is_empty() {
                 output::line(
                     "No cartridge is due for a repack. One that is still open is repacked only by its barcode.",
@@ -86,6 +95,9 @@ impl Args {
             Some(reports) if reports.iter().any(|report| report.phase == Some(RepackPhase::Stalled)) => {
                 Err(Failure::new("some objects could not be moved; `tapewell damaged` lists them"))
             }
+            Some(reports) if reports.iter().any(|report| report.hold.is_some()) => {
+                Err(Failure::new("not every cartridge can be erased yet; nothing on them is lost"))
+            }
             _ => Ok(()),
         }
     }
@@ -94,7 +106,11 @@ impl Args {
 pub(super) fn describe(report: &RepackReport) -> String {
     let live = format_size(report.live_bytes);
     match (report.phase, report.state, report.erase_at) {
-        (Some(RepackPhase::Stalled), ..) => format!("{live} of damaged objects is left on it"),
+        (Some(RepackPhase::Stalled), ..) => {
+            format!("{live} is left on it{}", report.hold.as_ref().map(|why| format!(": {why}")).unwrap_or_default())
+        }
+        (_, CartridgeState::Emptied, _) if let Some(why) = &report.hold => format!("emptied, but {why}"),
+        (None, CartridgeState::Foreign, _) if report.live_bytes == 0 => "emptied, and left as it is".to_owned(),
         (_, CartridgeState::Emptied, Some(due)) => format!("emptied, and to be erased after {}", output::time(due)),
         (_, CartridgeState::Blank | CartridgeState::Formatting, _) => "emptied and erased".to_owned(),
         (_, CartridgeState::Retired, _) => {

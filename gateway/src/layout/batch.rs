@@ -92,6 +92,8 @@ pub struct Batch<'a> {
     packed_before: PackedNames,
     objects: Vec<OnTape>,
     is_full: bool,
+    has_news: bool,
+    finished: Vec<Id>,
 }
 
 /// What an object takes beside its bytes.
@@ -124,6 +126,8 @@ impl<'a> Batch<'a> {
             packed_before: PackedNames::load(tape, index, site, &spool)?,
             objects: Vec::new(),
             is_full: false,
+            has_news: false,
+            finished: Vec::new(),
             spool,
             out: volume.appender(tape)?,
         })
@@ -205,10 +209,27 @@ impl<'a> Batch<'a> {
         Ok(fits)
     }
 
+    /// Has the manifest written for the sake of its header. False if the cartridge has no room for it.
+    pub fn insist(&mut self) -> Result<bool, LayoutError> {
+        self.has_news = self.fits(0, Overhead { line_bytes: 0, index_bytes: 0 })?;
+        self.is_full |= !self.has_news;
+        Ok(self.has_news)
+    }
+
+    /// That of its manifest.
+    pub fn number(&self) -> u64 {
+        self.number
+    }
+
+    /// The blobs whose last byte it has.
+    pub fn finished_blobs(&self) -> &[Id] {
+        &self.finished
+    }
+
     /// Writes the manifest and syncs once. A batch to which nothing was added writes nothing.
     pub fn commit(mut self) -> Result<Committed, LayoutError> {
         let full = self.is_full || !self.fits(LEAST_USEFUL_BYTES, Overhead { line_bytes: 0, index_bytes: 0 })?;
-        if self.lines == 0 {
+        if self.lines == 0 && !self.has_news {
             return Ok(Committed { objects: Vec::new(), full });
         }
         let now = ltfs::Time::now();
@@ -307,6 +328,8 @@ impl<'a> Batch<'a> {
         let placed = Placed { at: (start.position.partition, start.position.block, start.byte_offset), ..placed };
         seal(&mut self.manifest, &placed);
         self.lines += 1;
+        let is_last = |object: &&crate::model::Object| placed.offset + placed.length == object.size;
+        self.finished.extend(placed.version.object.as_ref().filter(is_last).map(|object| object.blob));
         self.objects.push(OnTape {
             blob: placed.version.object.map(|object| object.blob).unwrap_or_default(),
             segment: placed.segment,

@@ -22,7 +22,7 @@ pub(crate) use closing::close;
 pub(crate) use error::LayoutError;
 pub(crate) use manifest::{Peer, Stamp};
 pub(crate) use names::LocalNames;
-pub(crate) use site::Site;
+pub(crate) use site::{ManifestFile, Site};
 
 /// A batch with fewer small objects than this writes them as files.
 pub(crate) const LEAST_PACKED_OBJECTS: usize = 100;

@@ -64,6 +64,11 @@ impl Site {
         manifests
     }
 
+    /// The number of the last manifest.
+    pub fn newest_batch(self, index: &Index) -> Option<crate::model::Id> {
+        self.manifests(index).last().map(|last| crate::model::Id(last.number.try_into().unwrap_or(i64::MAX)))
+    }
+
     /// The batch's own id, unless that would not sort after the manifests that are there.
     pub(super) fn next_number(self, index: &Index, batch: crate::model::Id) -> u64 {
         let least = self.manifests(index).last().map_or(0, |last| last.number.saturating_add(1));

@@ -37,3 +37,47 @@ pub enum RepackPhase {
     /// It is empty, and waits to be erased.
     Released,
 }
+
+/// Why a cartridge may hold what the catalogue lacks. Only a rebuild that reads it ends this.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Unread {
+    /// The last rebuild did not have it, or could not read it.
+    Missing,
+    /// It was seen to, so the catalogue has gone back in time.
+    Ahead,
+}
+
+/// What a manifest says has become of another volume. Of two, the later in this order holds.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Standing {
+    Full,
+    Suspect,
+    Emptied,
+    Retired,
+    Erased,
+    /// Says only that the volume exists, as does any word of a later release.
+    #[default]
+    #[serde(other)]
+    Missing,
+}
+
+impl Standing {
+    /// Adds what another manifest says.
+    pub fn and(self, other: Self) -> Self {
+        [self, other].into_iter().filter(|it| *it != Self::Missing).max().unwrap_or(Self::Missing)
+    }
+
+    /// Whether all that it held was moved to other cartridges.
+    pub fn is_spent(self) -> bool {
+        matches!(self, Self::Emptied | Self::Retired | Self::Erased)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mention {
+    pub barcode: String,
+    pub volume: uuid::Uuid,
+    pub state: Standing,
+}

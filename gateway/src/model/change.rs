@@ -23,8 +23,19 @@ pub enum Change {
         /// The version that overwrote it. Should that one never reach tape, this one is the best that is left.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         replaced_by: Option<Id>,
-        /// An id from the moment of the removal. No cartridge that was formatted later can hold the version.
+        /// An id from the moment of the removal.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         revision: Option<Id>,
     },
+}
+
+impl Change {
+    /// Whether it takes something away, for which an earlier write may be the substitute, as in a move.
+    pub fn is_deletion(&self) -> bool {
+        match self {
+            Self::BucketRemoved { .. } | Self::VersionRemoved { .. } => true,
+            Self::Version(version) => version.object.is_none(),
+            Self::Bucket(_) | Self::Adopted(_) => false,
+        }
+    }
 }

@@ -68,5 +68,6 @@ named_as_serialised!(
     super::LockMode,
     super::NodeState,
     super::RepackPhase,
+    super::Unread,
     super::CartridgeState
 );

@@ -49,7 +49,7 @@ use worker::Worker;
 
 use crate::cache::Cache;
 use crate::catalog::counters::Totals;
-use crate::catalog::{Catalog, CatalogError, changes, tape_queue};
+use crate::catalog::{Catalog, CatalogError, cartridges, changes, tape_queue};
 use crate::config::{Config, TapeKeyError, TapeKeys};
 
 #[derive(Debug, thiserror::Error)]
@@ -117,6 +117,7 @@ impl Mover {
         };
         let node = context.catalog.is_shared().then(|| context.node.clone());
         let requeue = context.catalog.write(|tx| async move {
+            cartridges::end_survey(&tx).await?;
             tape_queue::requeue_abandoned(&tx, node.as_deref()).await?;
             changes::requeue_abandoned(&tx, node.as_deref()).await
         });
@@ -186,6 +187,10 @@ impl Mover {
 
     pub(crate) fn attention(&self) -> Vec<Attention> {
         self.context.board.lock().attention()
+    }
+
+    pub(crate) fn obstacle_to_migration(&self) -> Option<String> {
+        self.context.board.lock().migration_blocked.clone()
     }
 
     pub(crate) fn is_migration_blocked(&self) -> bool {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{FlushError, ObjectError, Store};
 use crate::cache::{InflowSource, Staging};
 use crate::catalog::awaited::{self, Standing};
-use crate::catalog::tape_queue::Lane;
+use crate::catalog::tape_queue::{self, Lane};
 use crate::catalog::versions;
 use crate::model::{Bucket, CHUNK_BYTES, Id, Version};
 
@@ -62,15 +62,18 @@ impl Store {
         if let Some((inflow, blob)) = inflow.zip(blob) {
             inflow.stored(blob);
         }
-        let mut has_batch_ended = false;
+        let (mut has_batch_ended, mut is_withdrawn) = (false, false);
         loop {
             match if let Some(blob) = blob { awaited::standing(db, blob).await? } else { Standing::OnTape } {
-                Standing::OnTape if !awaited::has_changes_below(db, lanes, mark).await? => return Ok(()),
+                Standing::OnTape if !awaited::has_changes_below(db, lanes, mark, is_withdrawn).await? => return Ok(()),
                 Standing::Unreadable => return Err(FlushError::Unreadable),
                 // The write counts as having come just before the one that undid it, so that one must be on tape.
                 Standing::Withdrawn => {
                     blob = self.latest_blob(bucket, &version.key).await?;
                     mark = hasten(blob).await?;
+                    // A deletion follows every earlier write.
+                    self.catalog.write(async |tx| tape_queue::mark_flush(&tx).await).await?;
+                    is_withdrawn = true;
                     continue;
                 }
                 // What a batch could not finish has gone back to the queue unmarked.

@@ -56,14 +56,24 @@ pub struct Volume {
 
 impl Volume {
     pub fn mount(tape: &mut dyn Tape, access: Access) -> Result<Self, LtfsError> {
+        Self::mount_checked(tape, access, |_| Ok(()))
+    }
+
+    /// Shows `check` the current index before anything is written. Its error ends the mount.
+    pub fn mount_checked<E: From<LtfsError>>(
+        tape: &mut dyn Tape,
+        access: Access,
+        check: impl FnOnce(&Index) -> Result<(), E>,
+    ) -> Result<Self, E> {
         use Access::{Check, ReadOlder, Repair, RepairWithLoss, Write};
         let writes = matches!(access, Write | Repair | RepairWithLoss);
-        if writes && tape.is_write_protected()? {
-            return Err(LtfsError::ReadOnly(ReadOnly::Protected));
+        if writes && tape.is_write_protected().map_err(LtfsError::from)? {
+            return Err(LtfsError::ReadOnly(ReadOnly::Protected).into());
         }
         let thorough = matches!(access, Check | Repair | RepairWithLoss);
         let survey = Survey::take(tape, thorough, matches!(access, ReadOlder | RepairWithLoss))?;
         let Survey { label, index, index_scan, data_scan, findings, read_only, .. } = survey;
+        check(&index)?;
 
         // Files may have extents on the index partition, and the next index there must not overwrite them.
         let in_use = index.extents().filter(|extent| extent.start.position.partition == label.index_partition);

@@ -25,6 +25,17 @@ pub(crate) struct Place {
     pub(crate) pieces: Vec<Piece>,
     pub(crate) runs: Vec<Run>,
     pub(crate) written: Time,
+    /// The key and the ETag of the line's version. Two catalogues may have given one id to different bytes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) of: Option<(String, String)>,
+}
+
+impl Place {
+    pub(crate) fn new(version: &Version, pieces: Vec<Piece>, runs: Vec<Run>, written: Time) -> Self {
+        let of =
+            version.object.as_ref().map(|object| (format!("{}/{}", version.bucket, version.key), object.etag.clone()));
+        Self { pieces, runs, written, of }
+    }
 }
 
 #[derive(Default)]
@@ -48,7 +59,7 @@ pub(crate) struct Findings {
 }
 
 impl Removal {
-    pub(super) fn stored(self) -> i64 {
+    pub(in crate::catalog) fn stored(self) -> i64 {
         match self {
             Self::None => 0,
             Self::ReplacedBy(id) => id.0,
@@ -56,7 +67,7 @@ impl Removal {
         }
     }
 
-    pub(super) fn from_stored(stored: i64) -> Self {
+    pub(in crate::catalog) fn from_stored(stored: i64) -> Self {
         match stored {
             0 => Self::None,
             i64::MAX => Self::Deleted,
@@ -101,25 +112,29 @@ impl Findings {
                 let merged = self.versions.entry((bucket, key, id)).or_default();
                 merged.removal = merged.removal.max(replaced_by.map_or(Removal::Deleted, Removal::ReplacedBy));
             }
-            // A copy on our own cartridges is always the newer one.
             Change::Adopted(adopted) => {
-                self.add_object(
-                    &adopted.version,
-                    &Place { pieces: adopted.pieces, runs: adopted.runs, written: Time(0) },
-                )?;
+                let place = Place::new(&adopted.version, adopted.pieces, adopted.runs, Time(0));
+                self.add_object(&adopted.version, &place)?;
             }
         }
         Ok(())
     }
 
     pub(crate) fn add_object(&mut self, version: &Version, place: &Place) -> Result<(), CatalogError> {
-        if let (Some(object), Some(first)) = (&version.object, place.runs.first()) {
+        if let Some(object) = &version.object {
+            self.add_place(object.blob, place)?;
+        }
+        self.add_version(version)
+    }
+
+    pub(crate) fn add_place(&mut self, blob: Id, place: &Place) -> Result<(), CatalogError> {
+        if let Some(first) = place.runs.first() {
             let (_, block, byte) = first.at.unwrap_or_default();
             let (name, record) = (format!("{}:{block}:{byte}", first.volume.simple()), serde_json::to_string(place)?);
             self.bytes += record.len();
-            self.places.insert((object.blob, name), record);
+            self.places.insert((blob, name), record);
         }
-        self.add_version(version)
+        Ok(())
     }
 
     fn add_version(&mut self, version: &Version) -> Result<(), CatalogError> {

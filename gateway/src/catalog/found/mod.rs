@@ -67,22 +67,42 @@ pub(crate) async fn become_site(tx: &Tx, site: Uuid, last_id: Id) -> Result<(), 
     tx.execute(sql, args![site, last_id]).await.map(drop)
 }
 
-/// Keeps what a cartridge that turns up later could change, if `expects_more`.
+/// Adds the removals that the catalogue remembers, whichever cartridges they are on.
+pub(crate) async fn add_recorded_removals(tx: &Tx, site: Uuid) -> Result<(), CatalogError> {
+    let sql = "INSERT INTO found_versions AS found (site, bucket, object_key, id, revision, removal, known, pending)
+               SELECT CAST($1 AS TEXT), bucket, object_key, id, 0, MAX(removal), FALSE, FALSE FROM records
+               WHERE removal <> 0 AND LENGTH(object_key) > 0 GROUP BY bucket, object_key, id
+               ON CONFLICT (site, bucket, object_key, id) DO UPDATE
+               SET removal = CASE WHEN excluded.removal > found.removal THEN excluded.removal ELSE found.removal END";
+    tx.execute(sql, args![site]).await?;
+    // An id of 0 gets a name looked at that nothing else has.
+    let sql = "INSERT INTO found_buckets AS found (site, name, id, revision, removed, known)
+               SELECT DISTINCT CAST($1 AS TEXT), bucket, CASE WHEN LENGTH(object_key) = 0 THEN id ELSE 0 END, 0,
+                   LENGTH(object_key) = 0, FALSE FROM records WHERE removal <> 0
+               ON CONFLICT (site, name, id) DO UPDATE SET removed = found.removed OR excluded.removed";
+    tx.execute(sql, args![site]).await.map(drop)
+}
+
+/// Keeps the buckets, and the versions that could not be entered. If a cartridge may still turn up, it also keeps every
+/// place that the catalogue does not use, since a version on that cartridge may name the bytes.
 pub(crate) async fn end_rebuild(tx: &Tx, site: Uuid, expects_more: bool) -> Result<(), CatalogError> {
-    if expects_more {
-        for sql in [
-            "DELETE FROM found_buckets WHERE site <> $1 OR NOT removed",
-            "DELETE FROM found_versions WHERE site <> $1 OR (removal = 0 AND NOT pending)",
-            "DELETE FROM found_places WHERE site <> $1
-             OR blob_id NOT IN (SELECT blob_id FROM found_versions WHERE pending AND blob_id IS NOT NULL)",
-        ] {
-            tx.execute(sql, args![site]).await?;
+    let unneeded = match expects_more {
+        true => {
+            "EXISTS (SELECT 1 FROM tape_extents e JOIN cartridges c ON c.barcode = e.barcode
+                     WHERE e.blob_id = found_places.blob_id AND found_places.place = REPLACE(c.volume_uuid, '-', '')
+                         || ':' || CAST(e.block AS TEXT) || ':' || CAST(e.byte_offset AS TEXT))"
         }
-        let sql =
-            "UPDATE found_versions SET removal = $1, revision = 0, record = NULL, blob_id = NULL WHERE NOT pending";
-        tx.execute(sql, args![Removal::Deleted.stored()]).await?;
-    } else {
-        tx.script("DELETE FROM found_buckets; DELETE FROM found_versions; DELETE FROM found_places").await?;
+        false => "TRUE",
+    };
+    for sql in [
+        "DELETE FROM found_buckets WHERE site <> $1 OR id = 0",
+        "DELETE FROM found_versions WHERE site <> $1 OR NOT pending",
+        &format!(
+            "DELETE FROM found_places WHERE site <> $1
+             OR {unneeded} AND blob_id NOT IN (SELECT blob_id FROM found_versions WHERE blob_id IS NOT NULL)"
+        ),
+    ] {
+        tx.execute(sql, args![site]).await?;
     }
     tx.script("DELETE FROM found_cartridges; DELETE FROM rebuilds").await
 }
@@ -108,9 +128,22 @@ pub(crate) async fn cartridges<T: DeserializeOwned>(db: &Db) -> Result<Vec<T>, C
 
 /// The changes after `after` that the catalogue has not written to tape yet.
 pub(crate) async fn unwritten_changes(db: &Db, after: Id, limit: usize) -> Result<Vec<(Id, Change)>, CatalogError> {
-    let sql = "SELECT id, record FROM changes WHERE id > $1 ORDER BY id LIMIT $2";
+    let sql = "SELECT id, record FROM changes WHERE id > $1 AND record <> 'null' ORDER BY id LIMIT $2";
     let rows: Vec<(Id, String)> = db.all(sql, args![after, limit]).await?;
     rows.into_iter().map(|(id, record)| Ok((id, serde_json::from_str(&record)?))).collect()
+}
+
+/// The versions of these keys that a rebuild could not enter.
+pub(crate) async fn pending(db: &Db, site: Uuid, bucket: &str, keys: &[&str]) -> Result<Vec<Version>, CatalogError> {
+    let numbers: Vec<_> = (3..keys.len() + 3).map(|number| format!("${number}")).collect();
+    let sql = format!(
+        "SELECT record FROM found_versions WHERE site = $1 AND bucket = $2 AND object_key IN ({})
+         AND pending AND record IS NOT NULL",
+        numbers.join(",")
+    );
+    let arguments = args![site, bucket.as_bytes()].into_iter().chain(keys.iter().flat_map(|key| args![key.as_bytes()]));
+    let records: Vec<String> = db.all(&sql, arguments.collect()).await?;
+    records.iter().map(|record| Ok(serde_json::from_str(record)?)).collect()
 }
 
 /// By name, and then the oldest first.
@@ -149,17 +182,17 @@ pub(crate) async fn versions(
     db.all(&sql, [arguments(), args![last]].concat()).await?.into_iter().map(version).collect()
 }
 
+/// `known` says whether the catalogue once had it.
 pub(crate) async fn set_pending(
     tx: &Tx,
     site: Uuid,
     bucket: &str,
     version: (&str, Id),
-    pending: bool,
+    (pending, known): (bool, bool),
 ) -> Result<(), CatalogError> {
-    // What is not whole never entered the catalogue, so its absence there is no sign of a deletion.
-    let sql = "UPDATE found_versions SET pending = $5, known = FALSE
+    let sql = "UPDATE found_versions SET pending = $5, known = $6
                WHERE site = $1 AND bucket = $2 AND object_key = $3 AND id = $4";
-    tx.execute(sql, args![site, bucket.as_bytes(), version.0.as_bytes(), version.1, pending]).await.map(drop)
+    tx.execute(sql, args![site, bucket.as_bytes(), version.0.as_bytes(), version.1, pending, known]).await.map(drop)
 }
 
 pub(crate) async fn places(db: &Db, site: Uuid, blobs: &[Id]) -> Result<HashMap<Id, Vec<Place>>, CatalogError> {

@@ -106,6 +106,12 @@ pub(crate) async fn restate(tx: &Tx, bucket: &Bucket, policies: &Policies) -> Re
     Pass { running: true, restate: true, ..Pass::finished(bucket, policies)? }.save(tx).await
 }
 
+/// Has every object held against its policy again, after a rebuild.
+pub(crate) async fn restart_all(tx: &Tx) -> Result<(), CatalogError> {
+    let sql = "UPDATE policy_passes SET running = TRUE, prefix = $1, after_key = $1, after_id = NULL";
+    tx.execute(sql, args![Vec::<u8>::new()]).await.map(drop)
+}
+
 /// Moves changes out of lanes that nothing of the bucket ever reached, and that its policies no longer name.
 async fn redirect_changes(tx: &Tx, bucket: &Bucket, wanted: &BTreeSet<Lane>) -> Result<(), CatalogError> {
     let used = lanes::used_by(tx, bucket.id).await?;

@@ -11,6 +11,7 @@ mod written;
 use std::collections::BTreeSet;
 
 pub(crate) use window::{Budget, admit, advance, promote, retract, review};
+pub(crate) use written::bytes_written_to;
 pub(super) use written::take_written;
 
 use super::counters::Counter;
@@ -129,6 +130,16 @@ pub(super) async fn reconsider(tx: &Tx, blob: Id) -> Result<(), CatalogError> {
         window::place_again(tx, &recopy, &Shunned::new()).await?;
     }
     Ok(())
+}
+
+/// The same for the next page of all recopies, after a rebuild has moved copies. Gives where to go on.
+pub(crate) async fn reconsider_after(tx: &Tx, after: Id) -> Result<Option<Id>, CatalogError> {
+    let sql = "SELECT DISTINCT blob_id FROM recopies WHERE blob_id > $1 ORDER BY blob_id LIMIT 128";
+    let page: Vec<Id> = tx.all(sql, args![after]).await?;
+    for blob in &page {
+        reconsider(tx, *blob).await?;
+    }
+    Ok(page.last().copied())
 }
 
 /// Sends what is still to be written of a recopy to another lane.

@@ -116,3 +116,13 @@ pub(super) async fn finish_fetch(tx: &Tx, recopy: &Recopy) -> Result<(), Catalog
     tx.execute(sql, args![recopy.blob]).await?;
     remove(tx, recopy).await
 }
+
+/// What recopies that are not whole yet have written to a cartridge.
+pub(crate) async fn bytes_written_to(db: &Db, barcode: &str) -> Result<u64, CatalogError> {
+    let mut bytes = 0;
+    for parts in db.all::<String>("SELECT parts FROM recopies WHERE done_bytes > 0", args![]).await? {
+        let parts: Vec<Part> = serde_json::from_str(&parts)?;
+        bytes += parts.iter().filter(|part| part.barcode == barcode).map(|part| part.end - part.offset).sum::<u64>();
+    }
+    Ok(bytes)
+}

@@ -1,14 +1,14 @@
 //! Emptying a cartridge. Each phase can be done again from its start, so a repack goes on after any crash.
 //!
 //! Its records are queued for other cartridges, then its objects as recopies. It is released once the catalogue names
-//! nothing on it and those records are synced, and is erased only after a grace period.
+//! nothing on it and those records are synced, and is erased only after a grace period, and a comparison of its own
+//! records with the catalogue.
 
-mod carry;
+mod erasure;
 
 use std::collections::BTreeSet;
-use std::time::Duration;
 
-pub(crate) use carry::carry;
+pub(crate) use erasure::{Obstacle, await_records, hold, may_erase, note_erased, note_indexed, obstacle_to_erasing};
 
 use super::damage::{self, Run};
 use super::lanes::{self, Lane};
@@ -16,14 +16,15 @@ use super::policies::Policies;
 use super::recopies::{self, Reason};
 use super::row::{args, row, stored_as_json, stored_as_text};
 use super::tape_extents::{self, Cursor, TapeExtent};
-use super::{CatalogError, Db, Tx, buckets, cartridges, changes, mounted_volumes, versions};
-use crate::model::{CartridgeState, Id, RepackPhase, Time};
+use super::{CatalogError, Db, Tx, buckets, cartridges, changes, versions};
+use crate::model::{CartridgeState, Change, Hold, HoldCause, Id, RepackPhase, Time, Unread};
 
 const PAGE: usize = 128;
 
 stored_as_text!(RepackPhase);
 stored_as_json!(Cursor);
 stored_as_json!(BTreeSet<Lane>);
+stored_as_json!(Vec<Hold>);
 
 row! {
     #[derive(Debug, Clone)]
@@ -38,11 +39,21 @@ row! {
         pub(crate) carried_to: BTreeSet<Lane>,
         carried_mark: Id,
         pub(crate) released_at: Option<Time>,
+        /// What the last comparison found that stops the erasure.
+        pub(crate) holds: Vec<Hold>,
+        was_open: bool,
+    }
+}
+
+impl Repack {
+    /// Whether its erasure waits for other cartridges' records to be read.
+    pub(crate) fn seeks_deletions(&self) -> bool {
+        self.phase == RepackPhase::Released && self.holds.iter().any(|hold| hold.cause == HoldCause::Unindexed)
     }
 }
 
 const SELECT: &str = "SELECT barcode, phase, retire, lost, started_at, problem, queued_to, carried_to, carried_mark,
-                             released_at FROM repacks";
+                             released_at, holds, was_open FROM repacks";
 
 pub(crate) async fn all(db: &Db) -> Result<Vec<Repack>, CatalogError> {
     db.all(&format!("{SELECT} ORDER BY started_at, barcode"), args![]).await
@@ -58,34 +69,45 @@ async fn save(tx: &Tx, repack: &Repack) -> Result<(), CatalogError> {
         (serde_json::to_string(&repack.queued_to)?, serde_json::to_string(&repack.carried_to)?);
     forget(tx, barcode).await?;
     let sql = "INSERT INTO repacks (barcode, phase, retire, lost, started_at, problem, queued_to, carried_to,
-                                    carried_mark, released_at) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)";
+                                    carried_mark, released_at, holds, was_open)
+               VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)";
     let row =
         args![barcode, phase, retire, lost, started_at, problem, queued_to, carried_to, carried_mark, released_at];
-    tx.execute(sql, row).await.map(drop)
+    tx.execute(sql, [row, args![serde_json::to_string(&repack.holds)?, repack.was_open]].concat()).await.map(drop)
 }
 
 pub(super) async fn forget(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
     tx.execute("DELETE FROM repacks WHERE barcode = $1", args![barcode]).await.map(drop)
 }
 
-/// Closes a cartridge of ours to writing and starts its repack, or has a repack that is under way try again.
+/// Closes a cartridge to writing and starts its repack, or has a repack that is under way or held try again.
 pub(crate) async fn begin(tx: &Tx, barcode: &str, retire: bool, lost: bool) -> Result<(), CatalogError> {
-    let Some(cartridge) = cartridges::get(tx, barcode).await?.filter(|cartridge| cartridge.holds_our_data()) else {
+    let (Some(cartridge), earlier) = (cartridges::get(tx, barcode).await?, get(tx, barcode).await?) else {
         return Ok(());
     };
-    let earlier = get(tx, barcode).await?;
-    if earlier.as_ref().is_some_and(|earlier| earlier.phase == RepackPhase::Released) {
+    if let Some(released) = earlier.clone().filter(|earlier| earlier.phase == RepackPhase::Released) {
+        if !retire && !lost {
+            return save(tx, &Repack { holds: Vec::new(), ..released }).await;
+        }
+        cartridges::set_state(tx, barcode, CartridgeState::Full, None).await?;
+    } else if !cartridge.can_be_repacked() {
         return Ok(());
+    }
+    if lost || retire && cartridge.unread == Some(Unread::Missing) {
+        // The operator has given up waiting for a rebuild to read it.
+        tx.execute("UPDATE cartridges SET unread = NULL WHERE barcode = $1", args![barcode]).await?;
     }
     if lost {
         cartridges::set_state(tx, barcode, CartridgeState::Suspect, Some("it was declared lost")).await?;
     } else if cartridge.state == CartridgeState::Open {
         cartridges::set_state(tx, barcode, CartridgeState::Full, None).await?;
     }
-    let retire = retire || lost || cartridge.state == CartridgeState::Suspect;
+    let is_imported = cartridge.state == CartridgeState::Foreign;
+    let retire = retire || lost || is_imported || cartridge.state == CartridgeState::Suspect;
     let mut repack = earlier.unwrap_or_else(|| Repack {
         barcode: barcode.to_owned(),
-        phase: RepackPhase::Records,
+        // Another writer's cartridge has no records of ours.
+        phase: if is_imported { RepackPhase::Queueing } else { RepackPhase::Records },
         retire,
         lost,
         started_at: Time::now(),
@@ -94,7 +116,10 @@ pub(crate) async fn begin(tx: &Tx, barcode: &str, retire: bool, lost: bool) -> R
         carried_to: BTreeSet::new(),
         carried_mark: Id::default(),
         released_at: None,
+        holds: Vec::new(),
+        was_open: cartridge.state == CartridgeState::Open,
     });
+    repack.released_at = None;
     if repack.retire != (repack.retire || retire) {
         // More deletions must be kept for a cartridge that is not to be erased.
         repack.phase = RepackPhase::Records;
@@ -108,13 +133,50 @@ pub(crate) async fn begin(tx: &Tx, barcode: &str, retire: bool, lost: bool) -> R
     .await
 }
 
+/// Ends a repack short of its erasure. What was moved stays moved, and [`drop_moves`] stops the rest.
+pub(crate) async fn cancel(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
+    let Some((repack, cartridge)) = get(tx, barcode).await?.zip(cartridges::get(tx, barcode).await?) else {
+        return Ok(());
+    };
+    let state = match cartridge.state {
+        CartridgeState::Full if repack.was_open && !cartridge.is_unread() => CartridgeState::Open,
+        // Manifests may say that nothing on it is needed, so it takes no more.
+        CartridgeState::Emptied => CartridgeState::Full,
+        state => state,
+    };
+    cartridges::set_state(tx, barcode, state, cartridge.note.as_deref()).await?;
+    forget(tx, barcode).await
+}
+
+/// Drops the next page of the moves that a cancelled repack had asked for. Gives where to go on.
+pub(crate) async fn drop_moves(tx: &Tx, barcode: &str, after: Cursor) -> Result<Option<Cursor>, CatalogError> {
+    let page = tape_extents::on_cartridge(tx, barcode, after, None, PAGE).await?;
+    for (blob, extent) in &page {
+        // An object that spans cartridges may still be wanted off another, whose repack then asks again.
+        if !recopies::lacking_copies(tx, *blob).await?.contains(&extent.copy) {
+            recopies::cancel(tx, *blob, extent.copy).await?;
+        }
+    }
+    Ok(page.last().map(|(blob, extent)| Cursor::at(*blob, extent, extent.range.end)))
+}
+
+/// Queues records of a cartridge that is being repacked, each with its bucket and its new lane.
+pub(crate) async fn carry(tx: &Tx, barcode: &str, records: Vec<(Change, Id, Lane)>) -> Result<(), CatalogError> {
+    let Some(mut repack) = get(tx, barcode).await? else { return Ok(()) };
+    for (change, bucket, lane) in records {
+        changes::carry(tx, bucket, &change, &lane).await?;
+        repack.carried_to.insert(lane);
+    }
+    save(tx, &Repack { carried_mark: tx.next_id(), ..repack }).await
+}
+
 /// Ends the reading of a cartridge's records. With a `problem`, some were not read, so it is never erased.
 pub(crate) async fn end_records(tx: &Tx, barcode: &str, problem: Option<String>) -> Result<(), CatalogError> {
     let Some(repack) = get(tx, barcode).await?.filter(|repack| repack.phase == RepackPhase::Records) else {
         return Ok(());
     };
     let retire = repack.retire || problem.is_some();
-    save(tx, &Repack { phase: RepackPhase::Queueing, retire, problem, carried_mark: tx.next_id(), ..repack }).await
+    save(tx, &Repack { phase: RepackPhase::Queueing, retire, problem, ..repack }).await
 }
 
 /// Asks for the next page of the cartridge's objects to be written elsewhere.
@@ -173,23 +235,19 @@ pub(crate) async fn phase_due(db: &Db, repack: &Repack) -> Result<RepackPhase, C
         Some((None, 1..)) => return Ok(RepackPhase::Queueing),
         // A deleted object stays until its last download has ended.
         Some(_) => return Ok(RepackPhase::Moving),
-        None if holds_anything(db, &repack.barcode).await? => return Ok(RepackPhase::Stalled),
+        None if holds_objects(db, &repack.barcode).await? => return Ok(RepackPhase::Stalled),
         None => {}
     }
     for lane in &repack.carried_to {
-        if changes::pending_in(db, lane, repack.carried_mark).await? {
+        if changes::pending_in(db, lane, repack.carried_mark, false).await? {
             return Ok(RepackPhase::Moving);
         }
     }
     Ok(RepackPhase::Released)
 }
 
-/// A rebuild keeps apart the segments of objects whose rest is on a missing cartridge.
-async fn holds_anything(db: &Db, barcode: &str) -> Result<bool, CatalogError> {
-    let sql = "SELECT barcode FROM cartridges c WHERE barcode = $1
-               AND (EXISTS (SELECT 1 FROM tape_extents WHERE barcode = $1)
-                    OR EXISTS (SELECT 1 FROM found_places WHERE place LIKE REPLACE(c.volume_uuid, '-', '') || '%'))";
-    Ok(db.first::<String>(sql, args![barcode]).await?.is_some())
+async fn holds_objects(db: &Db, barcode: &str) -> Result<bool, CatalogError> {
+    Ok(db.first::<Id>("SELECT blob_id FROM tape_extents WHERE barcode = $1 LIMIT 1", args![barcode]).await?.is_some())
 }
 
 /// Moves on to [`phase_due`]. Whether that released the cartridge.
@@ -200,15 +258,27 @@ pub(crate) async fn advance(tx: &Tx, barcode: &str) -> Result<bool, CatalogError
     if repack.phase != RepackPhase::Released {
         return save(tx, &repack).await.map(|()| false);
     }
-    let is_sound = cartridges::get(tx, barcode).await?.is_some_and(|cartridge| cartridge.state == CartridgeState::Full);
-    if is_sound && !repack.retire {
-        cartridges::set_state(tx, barcode, CartridgeState::Emptied, None).await?;
-        save(tx, &Repack { released_at: Some(Time::now()), ..repack }).await?;
-    } else {
-        retire(tx, barcode).await?;
+    match cartridges::get(tx, barcode).await?.map(|cartridge| cartridge.state) {
+        Some(CartridgeState::Foreign) => forget(tx, barcode).await?,
+        Some(CartridgeState::Full) if !repack.retire => {
+            cartridges::set_state(tx, barcode, CartridgeState::Emptied, None).await?;
+            save(tx, &Repack { released_at: Some(Time::now()), ..repack }).await?;
+            announce(tx, barcode).await?;
+        }
+        _ => retire(tx, barcode).await?,
     }
     lanes::forget_unused(tx).await?;
     Ok(true)
+}
+
+/// Has a manifest say what has become of a cartridge, if that takes no blank one. Every later one says it too.
+async fn announce(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
+    let own = cartridges::get(tx, barcode).await?.and_then(|cartridge| cartridge.lane());
+    let open = cartridges::present_in(tx, CartridgeState::Open, usize::MAX).await?;
+    match open.iter().filter_map(|cartridge| cartridge.lane()).min_by_key(|lane| Some(lane) != own.as_ref()) {
+        Some(lane) => changes::announce(tx, &lane).await,
+        None => Ok(()),
+    }
 }
 
 /// Retires an emptied cartridge that has given an error since, or refused to be erased.
@@ -222,29 +292,32 @@ pub(crate) async fn retire_if_failed(tx: &Tx, barcode: &str) -> Result<(), Catal
 
 /// Ends the repack of an empty cartridge without erasing it.
 async fn retire(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
-    let problem = get(tx, barcode).await?.and_then(|repack| repack.problem);
+    let (problem, holds) = get(tx, barcode).await?.map(|repack| (repack.problem, repack.holds)).unwrap_or_default();
     let problem = problem.map(|problem| format!("not all of its records were carried forward: {problem}"));
+    let note = holds.first().map(|hold| format!("keep it, since {}", hold.finding())).or(problem);
     let sql = "UPDATE cartridges SET state = $2, note = COALESCE($3, note) WHERE barcode = $1";
-    tx.execute(sql, args![barcode, CartridgeState::Retired, problem]).await?;
-    forget(tx, barcode).await
+    tx.execute(sql, args![barcode, CartridgeState::Retired, note]).await?;
+    forget(tx, barcode).await?;
+    announce(tx, barcode).await
 }
 
-/// The only place that decides whether a cartridge may be erased.
-///
-/// Not while anything that was found missing since the repack began is still missing: the old copy may be on it.
-pub(crate) async fn may_erase(db: &Db, repack: &Repack, grace: Duration) -> Result<bool, CatalogError> {
-    Ok(repack.phase == RepackPhase::Released
-        && repack.released_at.is_some_and(|released| released + grace <= Time::now())
-        && cartridges::get(db, &repack.barcode).await?.is_some_and(|it| it.state == CartridgeState::Emptied)
-        && !holds_anything(db, &repack.barcode).await?
-        && !damage::any_loss_since(db, repack.started_at).await?)
-}
-
-pub(crate) async fn note_erased(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
-    let sql =
-        "UPDATE cartridges SET state = $2, note = NULL, volume_uuid = NULL, pool = NULL, copy = NULL, generation = 0,
-               used_bytes = 0, written_at = NULL, begun = NULL, verified_at = NULL WHERE barcode = $1";
-    tx.execute(sql, args![barcode, CartridgeState::Blank]).await?;
-    mounted_volumes::remove(tx, barcode).await?;
-    forget(tx, barcode).await
+/// After a rebuild, every repack looks at its cartridge again, and one that has turned out to be needed is in use.
+pub(crate) async fn reconsider_all(tx: &Tx) -> Result<(), CatalogError> {
+    tx.script(
+        "UPDATE cartridges SET state = 'full' WHERE state = 'emptied' AND live_bytes > 0;
+         UPDATE cartridges SET state = 'suspect', note = 'it was retired, but holds objects that no other cartridge has'
+         WHERE state = 'retired' AND live_bytes > 0;
+         DELETE FROM repacks WHERE barcode IN (SELECT barcode FROM cartridges c
+             WHERE c.state = 'retired' OR c.unread IS NOT NULL OR c.state <> 'emptied' AND repacks.phase = 'released');
+         UPDATE cartridges SET state = 'full' WHERE state = 'emptied' AND barcode NOT IN (SELECT barcode FROM repacks);
+         UPDATE repacks SET holds = '[]'",
+    )
+    .await?;
+    for repack in all(tx).await?.into_iter().filter(|repack| repack.phase != RepackPhase::Released) {
+        let is_imported =
+            cartridges::get(tx, &repack.barcode).await?.is_some_and(|it| it.state == CartridgeState::Foreign);
+        let phase = if is_imported { RepackPhase::Queueing } else { RepackPhase::Records };
+        save(tx, &Repack { phase, queued_to: Cursor::default(), ..repack }).await?;
+    }
+    Ok(())
 }

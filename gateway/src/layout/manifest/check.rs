@@ -25,7 +25,8 @@ impl Placed {
 
 pub(super) fn header(Header { stamp, .. }: &Header) -> Verdict {
     require(stamp.copy <= u8::MAX.into() && !stamp.pool.contains('\0'), "its pool or copy number is impossible")?;
-    names(&[stamp.batch], &stamp.peers.iter().map(|peer| &*peer.barcode).collect::<Vec<_>>(), None)
+    let barcodes = stamp.peers.iter().map(|it| &*it.barcode).chain(stamp.cartridges.iter().map(|it| &*it.barcode));
+    names(&[stamp.batch], &barcodes.collect::<Vec<_>>(), None)
 }
 
 pub(super) fn change(change: &Change) -> Verdict {

@@ -11,12 +11,13 @@ pub use self::check::{MAX_KEY_BYTES, MAX_OBJECT_BYTES};
 pub use self::line::{Line, Packed, Placed};
 pub(super) use self::line::{MAX_LINE_BYTES, seal};
 pub use self::reader::{ManifestError, Reader};
-use crate::model::{Id, Time};
+use crate::model::{Id, Mention, Time};
 
 const FORMAT: &str = "tapewell-manifest";
 const VERSION: u32 = 1;
 /// Keeps the header short on a site with thousands of cartridges.
 const MAX_PEERS: usize = 64;
+const MAX_MENTIONS: usize = 1024;
 
 /// Who writes a batch.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -33,6 +34,9 @@ pub struct Stamp {
     /// Other cartridges that the site has written, the most recently written first, so that a rebuild can miss them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub peers: Vec<Peer>,
+    /// Those that are missing, or that are not to be written or looked for.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub cartridges: Vec<Mention>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -67,6 +71,7 @@ impl Header {
     pub(super) fn new(stamp: &Stamp, volume: Uuid, closing: bool) -> Self {
         let mut stamp = stamp.clone();
         stamp.peers.truncate(MAX_PEERS);
+        stamp.cartridges.truncate(MAX_MENTIONS);
         Self { format: FORMAT.into(), version: VERSION, volume, written: Time::now(), closing, stamp }
     }
 }

@@ -14,6 +14,7 @@ pub use self::every_drive::SurveyError;
 pub(crate) use self::every_drive::{Libraries, Surveyor};
 use crate::catalog::cartridges::Usage;
 use crate::catalog::found::{Findings, Place};
+use crate::catalog::records::Records;
 use crate::catalog::{Catalog, CatalogError};
 use crate::layout::manifest::{Header, Line, Placed};
 use crate::layout::{Peer, Site};
@@ -32,6 +33,8 @@ pub(crate) struct Reading {
     /// The site that wrote it, and the header of its last manifest.
     pub(crate) site: Option<Uuid>,
     pub(crate) header: Option<Header>,
+    /// The number of its last manifest.
+    pub(crate) last_batch: Option<Id>,
     pub(crate) is_locked: bool,
     pub(crate) objects: u64,
     pub(crate) last_id: Id,
@@ -104,6 +107,7 @@ pub(crate) fn read_cartridge(
     barcode: &str,
     (catalog, runtime): (&Catalog, &Handle),
     known_until: impl FnOnce(Uuid, Uuid) -> Option<Id>,
+    may_be_ours: bool,
 ) -> Result<Reading, ReadingError> {
     let mut reading = Reading { barcode: barcode.to_owned(), ..Reading::default() };
     let volume = match mount(tape, &mut reading) {
@@ -114,11 +118,17 @@ pub(crate) fn read_cartridge(
     };
     reading.measure(tape, &volume).map_err(LtfsError::from)?;
     let Some(site) = Site::all_on(volume.index()).into_iter().next() else { return Ok(reading) };
-    reading.site = Some(site.0);
+    (reading.site, reading.last_batch) = (Some(site.0), site.newest_batch(volume.index()));
     let Some(known_until) = known_until(volume.label().uuid, site.0) else { return Ok(reading) };
 
     let mut findings = Findings::new(site.0, known_until);
-    let store = |page: Findings| runtime.block_on(catalog.write(move |tx| async move { page.store(&tx).await }));
+    let (uuid, mut records) = (volume.label().uuid, Records::default());
+    let store = |page: Findings, records: Records| {
+        runtime.block_on(catalog.write(move |tx| async move {
+            records.store_known(&tx, uuid).await?;
+            page.store(&tx).await
+        }))
+    };
     let contents = site.read_manifests(tape, &volume, |header, line| {
         reading.objects += u64::from(!matches!(&line, Line::Change(change) if !matches!(change, Change::Adopted(_))));
         match line {
@@ -128,16 +138,19 @@ pub(crate) fn read_cartridge(
                     let peer = |run: &Run| Peer { barcode: run.barcode.clone(), volume: run.volume };
                     reading.adopted.extend(adopted.runs.iter().map(peer));
                 }
+                if may_be_ours {
+                    records.add(&change);
+                }
                 findings.add_change(change)?;
             }
         }
         if findings.bytes >= PAGE_BYTES {
-            store(findings.take())?;
+            store(findings.take(), std::mem::take(&mut records))?;
         }
         Ok::<_, ReadingError>(())
     })?;
     reading.last_id = findings.last_id;
-    store(findings)?;
+    store(findings, records)?;
     reading.problems.extend(contents.problems);
     (reading.header, reading.has_loss) = (contents.header, reading.has_loss || contents.has_loss);
     Ok(reading)
@@ -182,9 +195,9 @@ fn mount(tape: &mut dyn Tape, reading: &mut Reading) -> Result<Option<Volume>, L
 
 fn place(placed: Placed, header: &Header, barcode: &str) -> Place {
     let site = Site(header.stamp.site);
-    let Placed { pieces, copy, offset, length, path, pack, at, .. } = placed;
+    let Placed { version, pieces, copy, offset, length, path, pack, at, .. } = placed;
     let path = pack.map_or_else(|| site.path(&path), |pack| site.pack_path(pack.number));
     let (barcode, volume) = (barcode.to_owned(), header.volume);
     let run = Run { copy: copy as u8, offset, length, barcode, volume, path, at: Some(at) };
-    Place { pieces, runs: vec![run], written: header.written }
+    Place::new(&version, pieces, vec![run], header.written)
 }

@@ -3,13 +3,15 @@
 use tapecore::drive::Media;
 
 use crate::catalog::cartridges::Cartridge;
-use crate::catalog::{CatalogError, Db, tape_extents};
+use crate::catalog::{CatalogError, Db, recopies, records, tape_extents};
 use crate::config::UpkeepConfig;
 use crate::model::CartridgeState;
 
 /// About what an object's tar header, index entry and manifest lines take. Without it, a cartridge of tiny objects would
 /// look sparse for ever.
 const OVERHEAD_BYTES: u64 = 3 << 10;
+/// The same for a record without data, which the closing manifest repeats.
+const RECORD_BYTES: u64 = 512;
 
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Thresholds {
@@ -40,7 +42,11 @@ impl Thresholds {
             _ if self.is_old(&cartridge.barcode) => true,
             CartridgeState::Suspect => self.suspect,
             CartridgeState::Full if is_sparse(cartridge.live_bytes) => {
-                is_sparse(cartridge.live_bytes + OVERHEAD_BYTES * tape_extents::count_on(db, &cartridge.barcode).await?)
+                let objects = OVERHEAD_BYTES * tape_extents::count_on(db, &cartridge.barcode).await?;
+                let records = RECORD_BYTES * records::count_on(db, cartridge.volume.unwrap_or_default()).await?;
+                // A copy that is not whole yet would begin again, and fill the next cartridge in the same way.
+                let unfinished = recopies::bytes_written_to(db, &cartridge.barcode).await?;
+                is_sparse(cartridge.live_bytes + objects + records + unfinished)
             }
             _ => false,
         })

@@ -68,6 +68,7 @@ struct Memory {
     /// Cartridges that were not worth repacking, with their live bytes then.
     dense: BTreeSet<(String, u64)>,
     sampled_at: Time,
+    compared: repack::Compared,
 }
 
 /// One pass of the routine.
@@ -157,6 +158,14 @@ impl Mover {
         Survey::take(&self.context).await
     }
 
+    pub(crate) async fn may_erase(&self, repack: &crate::catalog::repacks::Repack) -> Result<bool, CatalogError> {
+        self.context.may_erase(self.context.catalog.read(), repack).await
+    }
+
+    pub(crate) fn is_past_grace(&self, repack: &crate::catalog::repacks::Repack) -> bool {
+        repack.released_at.is_some_and(|released| released + self.erase_after() <= Time::now())
+    }
+
     pub(crate) fn erase_after(&self) -> Duration {
         self.context.upkeep.config.erase_after
     }
@@ -201,7 +210,7 @@ async fn step(context: &Context, memory: &mut Memory) -> Result<bool, CatalogErr
     step.review(memory).await?;
     step.mend_cache_faults(&mut memory.checked).await?;
     step.start_due_repack(&mut memory.dense).await?;
-    step.advance_repacks().await?;
+    step.advance_repacks(&mut memory.compared).await?;
     step.turn_rounds().await?;
     step.plan_verification().await?;
     step.sample_pools(&mut memory.sampled_at).await?;

@@ -1,14 +1,22 @@
 //! Starting repacks by threshold, and taking each through its phases.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
+use std::time::{Duration, Instant};
 
 use super::{PAGE, Step, Thresholds};
 use crate::catalog::repacks::{self, Repack};
 use crate::catalog::restores::{self, Setback};
-use crate::catalog::{CatalogError, buckets, policy_passes};
-use crate::model::{CartridgeState, RepackPhase};
+use crate::catalog::{CatalogError, Db, buckets, cartridges, policy_passes, records};
+use crate::model::{CartridgeState, Id, RepackPhase, Time};
 use crate::mover::scheduler::Urgency;
 use crate::mover::{Context, admission};
+use crate::witness;
+
+/// What held an erasure may have been put right, but looking takes a mount.
+const COMPARE_AGAIN: Duration = Duration::from_hours(12);
+
+/// When each emptied cartridge was last compared with the catalogue.
+pub(super) type Compared = HashMap<String, Instant>;
 
 impl Step<'_> {
     /// One at a time, the emptiest first, and only if its objects have somewhere to go.
@@ -32,7 +40,9 @@ impl Step<'_> {
         candidates.sort_by_key(|cartridge| cartridge.live_bytes);
         for cartridge in candidates {
             let (barcode, is_full) = (cartridge.barcode.clone(), cartridge.state == CartridgeState::Full);
-            if is_full && dense.contains(&(barcode.clone(), cartridge.live_bytes)) {
+            // Moving a cartridge that has lost nothing would only make another like it.
+            let is_intact = !cartridge.has_dead_data && !thresholds.is_old(&barcode);
+            if is_full && (is_intact || dense.contains(&(barcode.clone(), cartridge.live_bytes))) {
                 continue;
             }
             if !thresholds.selects(db, cartridge).await? {
@@ -51,7 +61,7 @@ impl Step<'_> {
         Ok(())
     }
 
-    pub(super) async fn advance_repacks(&mut self) -> Result<(), CatalogError> {
+    pub(super) async fn advance_repacks(&mut self, compared: &mut Compared) -> Result<(), CatalogError> {
         let (catalog, policies) = (&self.context.catalog, &self.context.upkeep.policies);
         for repack in repacks::all(catalog.read()).await? {
             let barcode = repack.barcode.clone();
@@ -60,7 +70,10 @@ impl Step<'_> {
                     self.context.end_records(&barcode, Some("it was declared lost".to_owned())).await?;
                     self.is_busy = true;
                 }
-                RepackPhase::Records => self.want(&barcode, Urgency::Upkeep),
+                RepackPhase::Records => {
+                    self.want(&barcode, Urgency::Upkeep);
+                    compared.insert(barcode, Instant::now());
+                }
                 RepackPhase::Queueing => {
                     let policies = policies.clone();
                     catalog.write(move |tx| async move { repacks::queue_page(&tx, &policies, &barcode).await }).await?;
@@ -71,7 +84,7 @@ impl Step<'_> {
                     self.move_on(&repack).await?;
                 }
                 RepackPhase::Stalled => {}
-                RepackPhase::Released => self.finish(&repack).await?,
+                RepackPhase::Released => self.finish(&repack, compared).await?,
             }
         }
         Ok(())
@@ -104,12 +117,20 @@ impl Step<'_> {
         Ok(())
     }
 
-    async fn finish(&mut self, repack: &Repack) -> Result<(), CatalogError> {
-        let catalog = &self.context.catalog;
-        if repacks::may_erase(catalog.read(), repack, self.context.upkeep.config.erase_after).await? {
-            self.want(&repack.barcode, Urgency::Upkeep);
+    async fn finish(&mut self, repack: &Repack, compared: &mut Compared) -> Result<(), CatalogError> {
+        let (catalog, barcode) = (&self.context.catalog, repack.barcode.clone());
+        if let Some(unindexed) = self.survey.next_to_index().filter(|_| repack.seeks_deletions()) {
+            self.want(&unindexed.barcode, Urgency::Upkeep);
+        } else if self.context.may_erase(catalog.read(), repack).await? {
+            if repack.holds.is_empty() {
+                compared.insert(barcode, Instant::now());
+                self.want(&repack.barcode, Urgency::Upkeep);
+            } else if compared.get(&barcode).is_none_or(|at| at.elapsed() >= COMPARE_AGAIN) {
+                compared.insert(barcode.clone(), Instant::now());
+                catalog.write(async move |tx| repacks::hold(&tx, &barcode, Vec::new()).await).await?;
+                self.is_busy = true;
+            }
         } else if self.survey.get(&repack.barcode).is_some_and(|it| it.state != CartridgeState::Emptied) {
-            let barcode = repack.barcode.clone();
             catalog.write(move |tx| async move { repacks::retire_if_failed(&tx, &barcode).await }).await?;
         }
         Ok(())
@@ -117,8 +138,12 @@ impl Step<'_> {
 }
 
 impl Context {
+    pub(in crate::mover) async fn may_erase(&self, db: &Db, repack: &Repack) -> Result<bool, CatalogError> {
+        repacks::may_erase(db, repack, self.upkeep.config.erase_after, Time::now()).await
+    }
+
     /// Ends the reading of a cartridge's records. If there was a `problem`, the catalogue's own knowledge stands in for
-    /// them, which covers all but deletions.
+    /// them.
     pub(in crate::mover) async fn end_records(
         &self,
         barcode: &str,
@@ -136,7 +161,24 @@ impl Context {
             });
             after = page.await?;
         }
+        if problem.is_some() {
+            self.carry_known_removals(barcode).await?;
+        }
         let barcode = barcode.to_owned();
         self.catalog.write(move |tx| async move { repacks::end_records(&tx, &barcode, problem).await }).await
+    }
+
+    async fn carry_known_removals(&self, barcode: &str) -> Result<(), CatalogError> {
+        let db = self.catalog.read();
+        let volume = cartridges::get(db, barcode).await?.and_then(|cartridge| cartridge.volume);
+        let Some((repack, volume)) = repacks::get(db, barcode).await?.zip(volume) else { return Ok(()) };
+        let (mut repack, mut after) = (repack, Id(0));
+        repack.retire = true;
+        loop {
+            let (ids, removals): (Vec<Id>, _) = records::removals_on(db, volume, after).await?.into_iter().unzip();
+            let Some(last) = ids.last() else { return Ok(()) };
+            after = *last;
+            witness::carry(&self.catalog, &self.upkeep.policies, &repack, removals).await?;
+        }
     }
 }

@@ -68,6 +68,11 @@ impl Survey {
         }
     }
 
+    /// A cartridge at hand that may hold deletions which the catalogue does not remember.
+    pub(crate) fn next_to_index(&self) -> Option<&Cartridge> {
+        self.cartridges.iter().find(|it| it.is_unindexed() && self.obstacle_to_reading(&it.barcode).is_none())
+    }
+
     /// The cartridges in a library that take writes.
     pub(crate) fn writable(&self) -> impl Iterator<Item = &Cartridge> {
         use CartridgeState::{Blank, Formatting, Open};

@@ -2,12 +2,16 @@
 
 use std::collections::{HashMap, HashSet};
 
+use uuid::Uuid;
+
 use crate::catalog::cache_extents::{self, Extent};
 use crate::catalog::cartridges::{self, Usage};
+use crate::catalog::changes::{self, Claimed};
+use crate::catalog::records::{self, Records};
 use crate::catalog::tape_extents::TapeExtent;
 use crate::catalog::tape_queue::{self, Lane, Queued, State};
-use crate::catalog::{CatalogError, Tx, blobs, changes, lanes, versions};
-use crate::layout::{OnTape, Source};
+use crate::catalog::{CatalogError, Tx, blobs, buckets, lanes, versions};
+use crate::layout::{Batch, OnTape, Source, Stamp};
 use crate::model::{Change, Id, Piece, Time, Version};
 use crate::mover::Context;
 
@@ -31,7 +35,11 @@ pub(super) struct Claim {
     pub(super) lane: Lane,
     blobs: Vec<Id>,
     pub(super) items: Vec<Item>,
-    pub(super) changes: Vec<(Id, Change)>,
+    /// The records of the items' buckets that the volume lacks, so that it can stand alone.
+    pub(super) buckets: Vec<Change>,
+    known_buckets: HashSet<Id>,
+    pub(super) changes: Vec<Claimed>,
+    volume: Uuid,
     /// What is to be written of all that was taken.
     pub(super) bytes: u64,
     most_bytes: u64,
@@ -43,24 +51,21 @@ pub(super) struct Written {
     pub(super) barcode: String,
     pub(super) usage: Option<Usage>,
     pub(super) objects: Vec<OnTape>,
-    /// This many of the claim's changes, from the first.
+    /// This many of the claim's changes, and of its buckets, from the first.
     pub(super) changes: usize,
+    pub(super) buckets: usize,
     pub(super) unreadable: HashSet<Id>,
 }
 
 impl Claim {
-    pub(super) fn new(lane: &Lane, most_bytes: u64) -> Self {
-        let (blobs, items, changes) = Default::default();
-        Self { lane: lane.clone(), blobs, items, changes, bytes: 0, most_bytes, record_bytes: 0 }
+    pub(super) fn new(lane: &Lane, volume: Uuid, most_bytes: u64) -> Self {
+        let (blobs, items, buckets, known_buckets, changes) = Default::default();
+        let lane = lane.clone();
+        Self { lane, blobs, items, buckets, known_buckets, changes, volume, bytes: 0, most_bytes, record_bytes: 0 }
     }
 
-    /// Adds what is due, as far as there is room, in the order to write it in.
+    /// Adds the objects that are due, as far as there is room, in the order to write them in.
     pub(super) async fn fill(&mut self, context: &Context) -> Result<(), CatalogError> {
-        let (node, lane, room) = (context.node.clone(), self.lane.clone(), MOST_CHANGES - self.changes.len());
-        self.changes.extend(
-            context.catalog.write(move |tx| async move { changes::claim(&tx, &lane, &node, room).await }).await?,
-        );
-
         let first = self.items.len();
         let mut page = self.take_page(context).await?;
         while !page.is_empty() {
@@ -83,6 +88,32 @@ impl Claim {
             )
         };
         self.items[first..].sort_by_cached_key(order);
+        let db = context.catalog.read();
+        for Item { version, .. } in &self.items[first..] {
+            if self.known_buckets.insert(version.bucket_id)
+                && let Some(bucket) = buckets::get(db, &version.bucket).await?
+                && records::bucket_revision(db, self.volume, bucket.id).await?.unwrap_or_default() < bucket.revision
+            {
+                self.buckets.push(Change::Bucket(bucket));
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends the claim with the changes that may go with the objects of `batch`, and notes that the batch is ours.
+    pub(super) async fn close(
+        &mut self,
+        context: &Context,
+        stamp: &Stamp,
+        batch: &Batch<'_>,
+    ) -> Result<(), CatalogError> {
+        let (lane, node, barcode) = (self.lane.clone(), context.node.clone(), stamp.barcode.clone());
+        let (id, number, finished) = (stamp.batch, batch.number(), batch.finished_blobs().iter().copied().collect());
+        let claim = context.catalog.write(move |tx| async move {
+            cartridges::begin_batch(&tx, &barcode, number).await?;
+            changes::claim(&tx, &lane, &node, (id, &finished), MOST_CHANGES).await
+        });
+        self.changes = claim.await?;
         Ok(())
     }
 
@@ -124,11 +155,24 @@ impl Claim {
         }
 
         let (done, undone) = self.changes.split_at(written.map_or(0, |written| written.changes));
-        for (changes, on_tape) in [(done, true), (undone, false)] {
-            for page in changes.chunks(PAGE) {
-                let ids: Vec<Id> = page.iter().map(|(id, _)| *id).collect();
-                catalog.write(move |tx| async move { changes::finish(&tx, &ids, on_tape).await }).await?;
-            }
+        let (ids, volume) = (|page: &[Claimed]| page.iter().map(|it| it.id).collect::<Vec<_>>(), self.volume);
+        let buckets: Records = self.buckets[..written.map_or(0, |written| written.buckets)].iter().collect();
+        if !buckets.is_empty() {
+            catalog.write(move |tx| async move { buckets.store_known(&tx, volume).await }).await?;
+        }
+        for page in done.chunks(PAGE) {
+            let [new, known]: [Records; 2] = [true, false]
+                .map(|waited| page.iter().filter(|it| it.waited == waited).flat_map(|it| &it.change).collect());
+            let ids = ids(page);
+            let finish = catalog.write(move |tx| async move {
+                known.store_known(&tx, volume).await?;
+                new.store_new(&tx, volume).await?;
+                changes::finish(&tx, &ids, true).await
+            });
+            finish.await?;
+        }
+        for ids in undone.chunks(PAGE).map(ids) {
+            catalog.write(move |tx| async move { changes::finish(&tx, &ids, false).await }).await?;
         }
         Ok(())
     }

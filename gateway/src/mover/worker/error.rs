@@ -21,6 +21,8 @@ pub(in crate::mover) enum JobError {
     /// The cartridge does not hold what the catalogue says.
     #[error("{0}")]
     Unexpected(String),
+    #[error("it holds what this catalogue did not write; stop the server and run `tapewell rebuild --roll-forward`")]
+    Ahead,
     #[error("it holds {0}")]
     Foreign(String),
     #[error("the data at byte {offset} of an object does not match its checksum")]

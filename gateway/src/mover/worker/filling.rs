@@ -20,9 +20,9 @@ pub(super) struct Filling<'a> {
     drive: usize,
     began: Instant,
     bytes: u64,
-    /// How many of the claim's items, and of its changes, have had their turn.
+    /// How many of the claim's items, and of its buckets, have had their turn.
     items: usize,
-    pub(super) changes: usize,
+    pub(super) buckets: usize,
     /// Whether a client's answer waits for the sync.
     pub(super) has_awaited: bool,
     pub(super) unreadable: HashSet<Id>,
@@ -30,14 +30,14 @@ pub(super) struct Filling<'a> {
 
 impl<'a> Filling<'a> {
     pub(super) fn new(context: &'a Context, metrics: &'a DriveMetrics, drive: usize) -> Self {
-        let (bytes, items, changes, has_awaited, unreadable) = Default::default();
-        Self { context, metrics, drive, began: Instant::now(), bytes, items, changes, has_awaited, unreadable }
+        let (bytes, items, buckets, has_awaited, unreadable) = Default::default();
+        Self { context, metrics, drive, began: Instant::now(), bytes, items, buckets, has_awaited, unreadable }
     }
 
     /// Writes what the claim has gained since the last call. Whether the batch may take more.
     pub(super) fn write(&mut self, batch: &mut Batch<'_>, claim: &Claim) -> Result<bool, LayoutError> {
-        while self.changes < claim.changes.len() && batch.add_change(&claim.changes[self.changes].1)? {
-            self.changes += 1;
+        if !self.write_buckets(batch, claim)? {
+            return Ok(false);
         }
         let items = &claim.items[std::mem::replace(&mut self.items, claim.items.len())..];
         self.has_awaited |= items.iter().any(Item::is_awaited);
@@ -46,7 +46,15 @@ impl<'a> Filling<'a> {
         let wrote_all = std::thread::scope(|scope| {
             self.write_items(batch, &claim.lane, items, Feed::start(scope, cache, items), packing)
         })?;
-        Ok(wrote_all && self.changes == claim.changes.len() && !self.has_awaited)
+        Ok(wrote_all && !self.has_awaited)
+    }
+
+    /// False if the cartridge has no room for them.
+    pub(super) fn write_buckets(&mut self, batch: &mut Batch<'_>, claim: &Claim) -> Result<bool, LayoutError> {
+        while self.buckets < claim.buckets.len() && batch.add_change(&claim.buckets[self.buckets])? {
+            self.buckets += 1;
+        }
+        Ok(self.buckets == claim.buckets.len())
     }
 
     /// False if the batch is to end.
@@ -91,4 +99,18 @@ impl<'a> Filling<'a> {
         self.has_awaited |= context.awaiting.is_awaited(lane);
         Ok(true)
     }
+}
+
+/// Gives how many of the claim's changes the cartridge had room for.
+pub(super) fn write_changes(batch: &mut Batch<'_>, claim: &Claim, buckets: usize) -> Result<usize, LayoutError> {
+    for (number, claimed) in claim.changes.iter().enumerate() {
+        let fits = match &claimed.change {
+            Some(change) => claim.buckets[..buckets].contains(change) || batch.add_change(change)?,
+            None => batch.insist()?,
+        };
+        if !fits {
+            return Ok(number);
+        }
+    }
+    Ok(claim.changes.len())
 }

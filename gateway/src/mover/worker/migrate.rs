@@ -5,10 +5,10 @@ use std::time::Duration;
 use tapecore::ltfs::Volume;
 
 use super::batch::{Claim, Written};
-use super::filling::Filling;
+use super::filling::{Filling, write_changes};
 use super::{JobError, Worker};
 use crate::catalog::tape_queue::Lane;
-use crate::catalog::{CatalogError, cartridges};
+use crate::catalog::{CatalogError, cartridges, roster};
 use crate::layout::{self, Batch, LayoutError, Peer, Stamp, WrittenAhead};
 use crate::model::{CartridgeState, Id};
 use crate::mover::report::Activity;
@@ -37,7 +37,7 @@ impl Worker {
         let cartridge_bytes = self.usage(&volume)?.capacity_bytes;
         let most_bytes = batch_bytes(cartridge_bytes, self.context.cache.shares().capacity, volume.index().xml_bytes());
 
-        let mut claim = Claim::new(lane, most_bytes);
+        let mut claim = Claim::new(lane, volume.label().uuid, most_bytes);
         let outcome = self.write_batch(&mut volume, &stamp, &mut claim, ahead);
         let outcome = outcome.and_then(|done| match self.context.upkeep.config.verify_after_write {
             true => self.read_back(&volume, &done.0).map(|()| done),
@@ -76,6 +76,7 @@ impl Worker {
         filled?;
         let mut filling = Filling::new(context, &self.metrics, self.id);
         if let Some((blob, written)) = ahead
+            && filling.write_buckets(&mut batch, claim)?
             && let Some(place) = claim.items.iter().position(|item| item.queued.blob == blob)
         {
             filling.has_awaited |= batch.adopt(&claim.items.remove(place).source(false), &written)?;
@@ -88,7 +89,9 @@ impl Worker {
                 break;
             }
         }
-        let Filling { changes, unreadable, .. } = filling;
+        let Filling { buckets, unreadable, .. } = filling;
+        self.runtime.block_on(claim.close(context, stamp, &batch))?;
+        let changes = write_changes(&mut batch, claim, buckets)?;
 
         context.board.lock().drives[self.id].activity = Activity::Syncing;
         let committed = batch.commit()?;
@@ -107,7 +110,7 @@ impl Worker {
         // The batch is on tape even if the drive will not say how much room is left.
         let usage = self.usage(volume).ok().filter(|_| synced);
         Ok((
-            Written { barcode: stamp.barcode.clone(), usage, objects: committed.objects, changes, unreadable },
+            Written { barcode: stamp.barcode.clone(), usage, objects: committed.objects, changes, buckets, unreadable },
             committed.full,
         ))
     }
@@ -144,14 +147,17 @@ impl Worker {
 
     fn stamp(&self, barcode: &str, lane: &Lane) -> Result<Stamp, CatalogError> {
         let catalog = &self.context.catalog;
+        // Taken first, so that the header has all the news from before this id.
+        let batch = self.write(|tx| async move { Ok(tx.next_id()) })?;
         let peers = self.runtime.block_on(cartridges::last_written(catalog.read(), barcode, PEERS_NAMED))?;
         Ok(Stamp {
             site: catalog.site(),
-            batch: self.write(|tx| async move { Ok(tx.next_id()) })?,
+            batch,
             copy: lane.copy.into(),
             pool: lane.pool.clone(),
             barcode: barcode.to_owned(),
             peers: peers.into_iter().map(|(barcode, volume)| Peer { barcode, volume }).collect(),
+            cartridges: self.runtime.block_on(roster::mentions(catalog.read()))?,
         })
     }
 }

@@ -1,17 +1,19 @@
 //! Getting a cartridge into the drive, making sure of what it is, and putting it back.
 
 use tapecore::drive::Tape;
-use tapecore::ltfs::{self, Access, Contents, Format, Label, LtfsError, Volume};
+use tapecore::ltfs::{self, Access, Contents, Format, Index, Label, LtfsError, Volume};
 use uuid::Uuid;
 
 use super::{JobError, Worker};
 use crate::catalog::cartridges::{self, Cartridge, Usage};
 use crate::catalog::mounted_volumes;
 use crate::catalog::tape_queue::Lane;
+use crate::layout::Site;
 use crate::model::CartridgeState;
 use crate::mover::hardware::suits;
 use crate::mover::hardware::used_bytes;
 use crate::mover::report::Activity;
+use crate::witness;
 
 /// The cartridge in the drive.
 pub(super) struct Loaded {
@@ -46,7 +48,7 @@ impl Worker {
     pub(super) fn mount_to_read(&mut self, barcode: &str) -> Result<Label, JobError> {
         let cartridge = self.cartridge(barcode)?;
         match self.load(barcode) {
-            Ok(contents) => expect_volume(&cartridge, contents),
+            Ok(contents) => self.expect_volume(&cartridge, contents),
             Err(error) => Err(self.fault_of_cartridge(barcode, error)?),
         }
     }
@@ -55,6 +57,14 @@ impl Worker {
     ///
     /// The caller hands the volume back with [`Self::keep_volume`] if it is still sound.
     pub(super) fn mount_to_write(&mut self, barcode: &str, lane: &Lane) -> Result<Option<Volume>, JobError> {
+        match self.mount_or_format(barcode, lane) {
+            // The next plan chooses another.
+            Err(JobError::Ahead) => Ok(None),
+            mounted => mounted,
+        }
+    }
+
+    fn mount_or_format(&mut self, barcode: &str, lane: &Lane) -> Result<Option<Volume>, JobError> {
         let cartridge = self.cartridge(barcode)?;
         let ours = cartridge.pool.as_ref() == Some(&lane.pool) && cartridge.copy == Some(lane.copy);
         match cartridge.state {
@@ -69,13 +79,17 @@ impl Worker {
         if let Some(loaded) = &mut self.loaded {
             loaded.needs_recovery = true;
             if let Some(volume) = loaded.volume.take() {
-                return Ok(Some(volume));
+                return if self.is_ahead(&cartridge, volume.index()) {
+                    Err(self.leave_alone(barcode))
+                } else {
+                    Ok(Some(volume))
+                };
             }
         }
         let mounted = barcode.to_owned();
         self.write(async move |tx| mounted_volumes::add(&tx, &mounted).await)?;
         if cartridge.state == CartridgeState::Open {
-            expect_volume(&cartridge, contents)?;
+            self.expect_volume(&cartridge, contents)?;
             self.bay.record_for(lane, false)?;
             return self.recover(&cartridge).map(Some);
         }
@@ -158,7 +172,8 @@ impl Worker {
             None => {
                 let known = self.runtime.block_on(cartridges::get(self.context.catalog.read(), barcode))?;
                 let Some(cartridge) = known.filter(|known| known.state == CartridgeState::Open) else { return Ok(()) };
-                expect_volume(&cartridge, self.load(barcode)?)?;
+                let contents = self.load(barcode)?;
+                self.expect_volume(&cartridge, contents)?;
                 self.recover(&cartridge)?
             }
         };
@@ -218,7 +233,13 @@ impl Worker {
     }
 
     fn recover(&mut self, cartridge: &Cartridge) -> Result<Volume, JobError> {
-        let volume = Volume::mount(&mut self.bay.drive, Access::Write)?;
+        let site = Site(self.context.catalog.site());
+        let check =
+            |index: &Index| if witness::is_ahead(cartridge, site, index) { Err(JobError::Ahead) } else { Ok(()) };
+        let volume = match Volume::mount_checked(&mut self.bay.drive, Access::Write, check) {
+            Err(JobError::Ahead) => return Err(self.leave_alone(&cartridge.barcode)),
+            mounted => mounted?,
+        };
         for finding in volume.findings() {
             tracing::warn!(barcode = cartridge.barcode, "found at mounting: {finding}");
         }
@@ -242,12 +263,16 @@ impl Worker {
             Contents::Unfinished { uuid: found } if found == uuid => false,
             // Ours, and empty: nothing is written to a volume until the catalogue has it as open.
             Contents::Ltfs(label) if label.uuid == uuid => match Volume::mount(&mut self.bay.drive, Access::Read) {
+                Ok(volume) if self.is_ahead(cartridge, volume.index()) => {
+                    return Err(self.leave_alone(&cartridge.barcode));
+                }
                 Ok(volume) if volume.index().header().generation > 1 => {
                     return Err(JobError::Unexpected("it holds data that the catalogue does not know of".to_owned()));
                 }
                 Ok(_) | Err(LtfsError::NoIndex | LtfsError::NotLtfs(_)) => true,
                 Err(error) => return Err(error.into()),
             },
+            other if self.holds_batches_of_ours(&other)? => return Err(self.leave_alone(&cartridge.barcode)),
             other => return Err(JobError::Foreign(describe(&other))),
         };
 
@@ -277,17 +302,6 @@ impl Worker {
     pub(super) fn cartridge(&self, barcode: &str) -> Result<Cartridge, JobError> {
         let known = self.runtime.block_on(cartridges::get(self.context.catalog.read(), barcode))?;
         known.ok_or_else(|| JobError::Unexpected("the catalogue does not know it".to_owned()))
-    }
-}
-
-pub(super) fn expect_volume(cartridge: &Cartridge, contents: Contents) -> Result<Label, JobError> {
-    match contents {
-        Contents::Ltfs(label) if Some(label.uuid) == cartridge.volume => Ok(label),
-        other => Err(JobError::Unexpected(format!(
-            "it should hold volume {}, but holds {}",
-            cartridge.volume.unwrap_or_default(),
-            describe(&other)
-        ))),
     }
 }
 

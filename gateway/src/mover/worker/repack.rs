@@ -1,150 +1,114 @@
-//! What a repack asks of a drive beside reading objects: reading the cartridge's records, and erasing it.
-
-use std::io::BufReader;
+//! What a repack asks of a drive beside reading objects: holding the cartridge against the catalogue, and erasing it.
 
 use tapecore::drive::Tape;
-use tapecore::ltfs::{Access, Contents, ExtentReader, File, LtfsError, Volume};
+use tapecore::ltfs::{Contents, Label, Volume};
 
-use super::mount::expect_volume;
 use super::{JobError, Worker};
-use crate::catalog::{Catalog, repacks};
-use crate::layout::Site;
-use crate::layout::manifest::{Line, ManifestError, Reader};
-use crate::model::Change;
+use crate::catalog::cartridges;
+use crate::catalog::repacks::{self, Repack};
+use crate::model::HoldCause;
 use crate::mover::report::Activity;
-use crate::mover::{Context, Stopping};
-
-const CHANGES_PER_WRITE: usize = 256;
-const BUFFER_BYTES: usize = 1 << 20;
+use crate::witness::{Comparison, Conclusion, LeaveToErase};
 
 impl Worker {
-    pub(super) fn carry_records(&mut self, barcode: &str) -> Result<(), JobError> {
-        let (runtime, policies) = (self.runtime.clone(), self.context.upkeep.policies.clone());
-        let carry = |catalog: &Catalog, lines: Vec<Change>| {
-            let (policies, barcode) = (policies.clone(), barcode.to_owned());
-            Ok(runtime.block_on(
-                catalog.write(move |tx| async move { repacks::carry(&tx, &policies, &barcode, lines).await }),
-            )?)
-        };
-        let (problem, failure) = match self.begin_reading(barcode) {
-            Ok(_) => (self.read_records(barcode, carry)?, None),
-            Err(error) if error.blames_cartridge() => (Some(format!("it cannot be mounted: {error}")), Some(error)),
+    /// Queues the records that must outlive the cartridge, and notes early what will stop its erasure.
+    pub(super) fn carry_records(&mut self, repack: &Repack) -> Result<(), JobError> {
+        let barcode = &repack.barcode;
+        let (outcome, failure) = match self.begin_reading(barcode) {
+            Ok(_) => (self.with_records(barcode, |worker, volume| worker.compare(repack, volume))?, None),
+            Err(error) if error.blames_cartridge() => (Err(format!("it cannot be mounted: {error}")), Some(error)),
+            Err(JobError::Ahead) => {
+                let barcode = barcode.clone();
+                return Ok(self.write(async move |tx| repacks::cancel(&tx, &barcode).await)?);
+            }
             Err(error) => return Err(error),
         };
-        self.runtime.block_on(self.context.end_records(barcode, problem))?;
+        if let Ok(conclusion) = &outcome {
+            let mut holds = if let Conclusion::Hold(holds) = conclusion { holds.clone() } else { Vec::new() };
+            // Its objects have yet to move.
+            holds.retain(|hold| hold.cause != HoldCause::Needed);
+            let barcode = barcode.clone();
+            self.write(async move |tx| repacks::hold(&tx, &barcode, holds).await)?;
+        }
+        self.runtime.block_on(self.context.end_records(barcode, outcome.err()))?;
         failure.map_or(Ok(()), Err)
     }
 
-    /// Reads the loaded cartridge's index and this site's manifests, and hands on their changes in pages. Says what could
-    /// not be read, for which the cartridge is now suspect.
-    pub(super) fn read_records(
-        &mut self,
-        barcode: &str,
-        mut take: impl FnMut(&Catalog, Vec<Change>) -> Result<(), JobError>,
-    ) -> Result<Option<String>, JobError> {
-        let fault = match self.read_manifests(barcode, &mut take) {
-            Ok(()) => return Ok(None),
-            Err(error) => self.fault_of_cartridge(barcode, error)?,
+    fn compare(&mut self, repack: &Repack, volume: &Volume) -> Result<Conclusion, JobError> {
+        // What can be read is carried forward even if some cannot.
+        let indexed = match self.cartridge(&repack.barcode)?.has_indexed_records() {
+            true => Ok(()),
+            false => self.index_records(&repack.barcode, volume),
         };
-        self.note_failure(barcode, &fault);
-        Ok(Some(fault.to_string()))
+        if indexed.as_ref().is_err_and(|error| !error.blames_cartridge()) {
+            return indexed.map(|()| Conclusion::Wait);
+        }
+        let (context, runtime) = (self.context.clone(), self.runtime.clone());
+        let mut comparison =
+            runtime.block_on(Comparison::begin(&context.catalog, &context.upkeep.policies, repack, volume))?;
+        self.read_lines(volume, &mut |lines| Ok(runtime.block_on(comparison.add(lines))?))?;
+        indexed?;
+        let has_tape = runtime.block_on(cartridges::any_takes_writes(context.catalog.read()))?;
+        Ok(comparison.conclude(!has_tape))
     }
 
-    /// Reads all that can be read before it reports a fault of the cartridge.
-    fn read_manifests(
-        &mut self,
-        barcode: &str,
-        take: &mut impl FnMut(&Catalog, Vec<Change>) -> Result<(), JobError>,
-    ) -> Result<(), JobError> {
-        let (cartridge, volume) = (self.cartridge(barcode)?, Volume::mount(&mut self.bay.drive, Access::Read)?);
-        let (site, index) = (Site(self.context.catalog.site()), volume.index());
-        let mut reader = ExtentReader::new(volume.label().block_bytes);
-        let mut read_all = |manifests: Vec<(String, &File)>| {
-            let mut fault = None;
-            for (path, file) in manifests {
-                match read_manifest(
-                    &self.context,
-                    &path,
-                    BufReader::with_capacity(BUFFER_BYTES, reader.open(&mut self.bay.drive, file)),
-                    take,
-                ) {
-                    Err(error) if error.blames_cartridge() => fault = fault.or(Some(error)),
-                    other => other?,
-                }
-            }
-            Ok::<_, JobError>(fault)
+    /// Looks for the deletions that an erasure is held for.
+    pub(super) fn look_for_deletions(&mut self, barcode: &str) -> Result<(), JobError> {
+        let outcome = match self.begin_reading(barcode) {
+            Ok(_) => self.with_records(barcode, |worker, volume| worker.index_records(barcode, volume)).map(drop),
+            Err(error) => Err(error),
         };
-        let current = site.current_manifests(index);
-        let has_closing = current.iter().any(|manifest| manifest.is_closing);
-        let mut fault = read_all(current.into_iter().map(|it| (it.path, it.file)).collect())?;
-        if fault.is_some() && has_closing {
-            // The manifests of the batches say the same.
-            let batches = site.manifests(index).into_iter().filter(|manifest| !manifest.is_closing);
-            fault = read_all(batches.map(|it| (it.path, it.file)).collect())?.or(fault);
+        if outcome.as_ref().is_err_and(|error| !error.blames_cartridge()) {
+            return outcome;
         }
-        let (found, synced) = (index.header().generation, cartridge.generation);
-        if found < synced {
-            return Err(JobError::Unexpected(format!(
-                "its newest index is generation {found}, but {synced} was once synced"
-            )));
-        }
-        fault.map_or(Ok(()), Err)
+        let barcode = barcode.to_owned();
+        // It has given what it can.
+        self.write(async move |tx| repacks::note_indexed(&tx, &barcode).await)?;
+        outcome
     }
 
-    pub(super) fn erase(&mut self, barcode: &str) -> Result<(), JobError> {
-        let cartridge = self.cartridge(barcode)?;
-        let contents = self.load(barcode)?;
+    pub(super) fn compare_and_erase(&mut self, repack: &Repack) -> Result<(), JobError> {
+        let (cartridge, barcode) = (self.cartridge(&repack.barcode)?, repack.barcode.clone());
+        let contents = self.load(&barcode)?;
         // It is blank already if an earlier erasure was cut off before it could be recorded.
         if contents != Contents::Blank {
-            expect_volume(&cartridge, contents)?;
-            let (named, grace) = (barcode.to_owned(), self.context.upkeep.config.erase_after);
-            let is_allowed = self.write(move |tx| async move {
-                let Some(repack) = repacks::get(&tx, &named).await? else { return Ok(false) };
-                repacks::may_erase(&tx, &repack, grace).await
-            });
-            if !is_allowed? {
-                return Ok(());
+            let label = self.expect_volume(&cartridge, contents)?;
+            self.show(Activity::Reading);
+            match self.with_records(&barcode, |worker, volume| worker.compare(repack, volume))? {
+                Ok(Conclusion::Erase(leave)) if self.is_still_due(&barcode)? => self.erase(&label, leave)?,
+                Ok(Conclusion::Wait) => {
+                    return Ok(self.write(async move |tx| repacks::await_records(&tx, &barcode).await)?);
+                }
+                Ok(Conclusion::Hold(holds)) => {
+                    holds.iter().for_each(|hold| tracing::warn!(barcode, "the cartridge is not erased, since {hold}"));
+                    return Ok(self.write(async move |tx| repacks::hold(&tx, &barcode, holds).await)?);
+                }
+                Ok(Conclusion::Erase(_)) | Err(_) => return Ok(()),
             }
-            if let Some(loaded) = &mut self.loaded {
-                loaded.abandon_volume();
-                loaded.forget();
-            }
-            self.show(Activity::Formatting);
-            self.bay.drive.format_two_partitions()?;
         }
         tracing::info!(barcode, "the cartridge is erased, and counts as blank");
-        let barcode = barcode.to_owned();
         Ok(self.write(move |tx| async move { repacks::note_erased(&tx, &barcode).await })?)
     }
-}
 
-fn read_manifest(
-    context: &Context,
-    path: &str,
-    source: impl std::io::BufRead,
-    take: &mut impl FnMut(&Catalog, Vec<Change>) -> Result<(), JobError>,
-) -> Result<(), JobError> {
-    let explain = |error: ManifestError| match error {
-        ManifestError::Read(error) => match error.downcast::<LtfsError>() {
-            Ok(error) => JobError::Tape(error),
-            Err(error) => JobError::Unexpected(format!("the manifest {path:?} is unreadable: {error}")),
-        },
-        error => JobError::Unexpected(format!("the manifest {path:?} is unreadable: {error}")),
-    };
-    let (mut page, mut fault) = (Vec::new(), None);
-    for line in Reader::new(source).map_err(explain)? {
-        match line {
-            Ok(Line::Change(change)) => page.push(change),
-            Ok(Line::Object(_)) => {}
-            Err(error) => fault = Some(explain(error)),
-        }
-        if page.len() >= CHANGES_PER_WRITE {
-            take(&context.catalog, std::mem::take(&mut page))?;
-        }
-        if context.board.stopping().is_cancelled() {
-            return Err(Stopping.into());
-        }
+    /// Asked in a write, which a node that has lost its place cannot make. A cancel comes too late from here on.
+    fn is_still_due(&self, barcode: &str) -> Result<bool, JobError> {
+        let (barcode, context) = (barcode.to_owned(), self.context.clone());
+        Ok(self.write(async move |tx| match repacks::get(&tx, &barcode).await? {
+            Some(repack) => context.may_erase(&tx, &repack).await,
+            None => Ok(false),
+        })?)
     }
-    take(&context.catalog, page)?;
-    fault.map_or(Ok(()), Err)
+
+    /// The only place where a volume with data is erased.
+    fn erase(&mut self, loaded: &Label, leave: LeaveToErase) -> Result<(), JobError> {
+        if loaded.uuid != leave.volume() {
+            return Err(JobError::Unexpected("another volume was compared than the one that is loaded".to_owned()));
+        }
+        if let Some(loaded) = &mut self.loaded {
+            loaded.abandon_volume();
+            loaded.forget();
+        }
+        self.show(Activity::Formatting);
+        Ok(self.bay.drive.format_two_partitions()?)
+    }
 }

@@ -6,8 +6,9 @@ use tapecore::ltfs::ExtentReader;
 
 use super::{Blame, JobError, Worker};
 use crate::catalog::damage::{self, Run};
+use crate::catalog::repacks::{self, Repack};
 use crate::catalog::tape_extents::TapeExtent;
-use crate::catalog::{CatalogError, blobs, recopies, repacks, verifications};
+use crate::catalog::{CatalogError, blobs, recopies, verifications};
 use crate::model::{Chunk, Id, RepackPhase};
 use crate::mover::metrics::METRICS;
 use crate::mover::report::Activity;
@@ -30,11 +31,18 @@ impl Worker {
 
     fn tend_to(&mut self, barcode: &str) -> Result<(), JobError> {
         let (catalog, runtime) = (self.context.catalog.clone(), self.runtime.clone());
-        let (db, grace) = (catalog.read(), self.context.upkeep.config.erase_after);
+        let db = catalog.read();
         match runtime.block_on(repacks::get(db, barcode))? {
-            Some(repack) if repack.phase == RepackPhase::Records => return self.carry_records(barcode),
-            Some(repack) if runtime.block_on(repacks::may_erase(db, &repack, grace))? => return self.erase(barcode),
+            Some(repack) if repack.phase == RepackPhase::Records => return self.carry_records(&repack),
+            Some(repack) if repack.holds.is_empty() && runtime.block_on(self.context.may_erase(db, &repack))? => {
+                return self.compare_and_erase(&repack);
+            }
             _ => {}
+        }
+        if self.cartridge(barcode)?.is_unindexed()
+            && runtime.block_on(repacks::all(db))?.iter().any(Repack::seeks_deletions)
+        {
+            return self.look_for_deletions(barcode);
         }
         let windows = runtime.block_on(recopies::fetching_from(db, barcode, WINDOWS_PER_JOB))?;
         if !windows.is_empty() && self.context.upkeep.pause().is_none() {

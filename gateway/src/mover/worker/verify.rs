@@ -42,7 +42,10 @@ impl Worker {
             Err(error) => return Err(error),
         };
         if verification.bucket.is_none() && !verification.tally.records_read {
-            let problem = self.read_records(&verification.barcode, |_, _| Ok(()))?;
+            let read =
+                self.with_records(&verification.barcode, |worker, volume| worker.read_lines(volume, &mut |_| Ok(())))?;
+            let is_ahead = self.cartridge(&verification.barcode)?.unread == Some(crate::model::Unread::Ahead);
+            let problem = read.err().or(is_ahead.then(|| JobError::Ahead.to_string()));
             (verification.tally.problem, verification.tally.records_read) = (problem, true);
         }
         let now = Instant::now();

@@ -1,102 +1,141 @@
 //! Bringing the catalogue's list of cartridges in line with what a rebuild has read.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use uuid::Uuid;
 
-use super::location::Volumes;
+use super::location::{Shelved, Volumes};
+use super::roll_call::{Roll, with_standing};
 use super::{CartridgeProblem, MissingCartridge, Rebuilt};
 use crate::catalog::adoption::{self, Description};
-use crate::catalog::cartridges::{self, Cartridge, UNREAD};
+use crate::catalog::cartridges::{self, Cartridge};
 use crate::catalog::lanes::Lane;
-use crate::catalog::{CatalogError, Db, Tx};
-use crate::layout::Peer;
-use crate::model::CartridgeState::{self, Blank, Foreign, Formatting, Full, Open, Suspect};
-use crate::model::DEFAULT_POOL;
+use crate::catalog::{CatalogError, Db, Tx, records};
+use crate::model::CartridgeState::{self, Blank, Emptied, Foreign, Formatting, Full, Open, Retired, Suspect};
+use crate::model::{DEFAULT_POOL, Unread};
 use crate::mover::survey::{Holds, Reading};
 
 pub(super) const IMPORTED: &str = "its files are imported, and it is never written";
 
 /// Whether the catalogue has been told all that is on the cartridge.
 pub(super) fn is_known(cartridge: &Cartridge) -> bool {
-    cartridge.copy.is_some() && !matches!(cartridge.state, Suspect | Foreign)
+    cartridge.copy.is_some() && cartridge.state != Foreign
 }
 
 pub(super) async fn volumes(db: &Db) -> Result<Volumes, CatalogError> {
-    let mut all = cartridges::all(db).await?;
+    let (mut all, mut volumes) = (cartridges::all(db).await?, Volumes::default());
     // Of two cartridges with one volume, as after a block-for-block copy, the one that was read as ours comes last.
     all.sort_by_key(|cartridge| (cartridge.copy.is_some(), cartridge.generation));
-    Ok(all.into_iter().filter_map(|cartridge| Some((cartridge.volume?, cartridge.barcode))).collect())
+    for Cartridge { barcode, volume, state, last_batch, .. } in all {
+        let shelved = Shelved { barcode, is_spent: matches!(state, Emptied | Retired), last_batch };
+        volume.into_iter().for_each(|volume| volumes.insert(volume, shelved.clone()));
+    }
+    Ok(volumes)
+}
+
+async fn rows(db: &Db) -> Result<BTreeMap<String, Cartridge>, CatalogError> {
+    Ok(cartridges::all(db).await?.into_iter().map(|row| (row.barcode.clone(), row)).collect())
 }
 
 /// Returns the part of the report that is about cartridges.
 pub(super) async fn settle(tx: &Tx, site: Uuid, mut readings: Vec<Reading>) -> Result<Rebuilt, CatalogError> {
-    let mut report = Rebuilt { site, ..Rebuilt::default() };
-    let before: BTreeMap<_, _> = cartridges::all(tx).await?.into_iter().map(|row| (row.barcode.clone(), row)).collect();
-    readings.sort_by_key(|reading| reading.header.as_ref().map(|header| header.written));
-    let ours = || readings.iter().filter(|reading| reading.site == Some(site));
-    let adopted: BTreeMap<_, _> = ours().flat_map(|it| &it.adopted).map(|peer| (peer.volume, peer)).collect();
+    let (mut report, labelled) = (Rebuilt { site, ..Rebuilt::default() }, rows(tx).await?);
+    // Of two cartridges with one volume, the one that has more is ours, or else the one that was.
+    let is_in_use =
+        |it: &Reading| labelled.get(&it.barcode).is_some_and(|row| row.volume == it.volume() && is_known(row));
+    readings.sort_by_key(|reading| (reading.last_batch, is_in_use(reading)));
+    let holders: HashMap<Uuid, &str> = readings.iter().filter_map(|it| Some((it.volume()?, &*it.barcode))).collect();
+    let ours: Vec<&Reading> = readings.iter().filter(|reading| reading.site == Some(site)).collect();
+    let roll = Roll::of(tx, &ours).await?;
+    follow_labels(tx, &labelled, &holders, &roll, &mut report).await?;
 
-    for row in before.values().filter(|row| row.state == Open) {
-        // It may hold more than the catalogue knows, so it must be neither appended to nor erased.
-        if readings.iter().all(|it| it.barcode != row.barcode || it.site.is_none() && it.has_loss) {
-            cartridges::set_state(tx, &row.barcode, Suspect, Some(UNREAD)).await?;
-        }
-    }
+    let (before, mut read) = (rows(tx).await?, HashSet::new());
+    for reading in &readings {
+        let (barcode, volume) = (&reading.barcode, reading.volume());
+        let is_ours = reading.site == Some(site) && volume.is_some_and(|volume| holders[&volume] == barcode);
+        let mut row = before.get(barcode);
 
-    let mut seen = HashSet::new();
-    for reading in readings.iter().rev() {
-        let is_first = reading.volume().is_none_or(|volume| seen.insert(volume));
-        let (row, is_ours) = (before.get(&reading.barcode), reading.site == Some(site) && is_first);
-        let old_volume = row.and_then(|row| row.volume);
-        let has_changed = reading.holds != Holds::Unknown && old_volume.is_some() && old_volume != reading.volume();
-        if has_changed {
-            adoption::forget_contents(tx, &reading.barcode).await?;
+        if let Some(old) =
+            row.take_if(|it| reading.holds != Holds::Unknown && it.volume.is_some() && it.volume != volume)
+        {
+            forget(tx, old, &roll, &mut report).await?;
         }
-        let is_imported = reading.volume().is_some_and(|volume| adopted.contains_key(&volume));
-        let description = describe(reading, row.filter(|_| !has_changed), is_ours, is_imported);
-        if let Some(description) = &description {
+        let is_imported =
+            !is_ours && (roll.is_imported(volume) || row.is_some_and(|it| it.note.as_deref() == Some(IMPORTED)));
+        let mut description = describe(reading, row, is_ours, is_imported);
+        if let Some(description) = &mut description {
+            description.state = with_standing(description.state, roll.standing(volume));
             adoption::describe_cartridge(tx, description).await?;
         }
+        let is_read = is_ours && reading.header.is_some();
+        if is_read {
+            adoption::note_read(tx, barcode, reading.last_batch).await?;
+        } else if let Some(volume) = volume.filter(|_| reading.site.is_some_and(|its| its != site)) {
+            records::forget(tx, volume).await?;
+        }
+        read.extend(volume.filter(|_| is_read || !reading.has_loss));
         report.cartridges += u64::from(is_ours);
         let is_foreign =
             description.is_some_and(|it| it.state == Foreign) && !is_imported && reading.holds != Holds::Unknown;
-        report.foreign_cartridges.extend(is_foreign.then(|| reading.barcode.clone()));
+        report.foreign_cartridges.extend(is_foreign.then(|| barcode.clone()));
         // Damage to what is known to be someone else's is no concern of this site.
         if is_ours || is_imported || reading.generation == 0 || (reading.site.is_none() && reading.has_loss) {
             report.problems.extend(CartridgeProblem::all_in(reading));
         }
-    }
-
-    // Where several volumes are said to have had one barcode, the last that was written is the one to look for.
-    let known = before.values().filter(|row| row.live_bytes > 0 || row.is_unread() || is_known(row));
-    let known: Vec<_> =
-        known.filter_map(|row| Some(Peer { barcode: row.barcode.clone(), volume: row.volume? })).collect();
-    let peers = ours().flat_map(|it| &it.header).flat_map(|header| &header.stamp.peers);
-    let expected: BTreeMap<_, _> =
-        known.iter().chain(peers).chain(adopted.values().copied()).map(|peer| (&peer.barcode, peer.volume)).collect();
-    for (barcode, volume) in expected.into_iter().filter(|(_, volume)| !seen.contains(volume)) {
-        let missing = MissingCartridge { barcode: barcode.clone(), volume };
-        match readings.iter().find(|reading| reading.barcode == *barcode) {
-            Some(reading) if reading.holds == Holds::Unknown => {}
-            Some(_) => report.erased_cartridges.push(missing),
-            None if before.get(barcode).is_some_and(|row| is_known(row) && row.state == Full) => {
-                report.absent_cartridges += 1
-            }
-            None => {
-                if before.get(barcode).is_none_or(|row| row.volume.is_none()) {
-                    let (state, note) =
-                        if adopted.contains_key(&volume) { (Foreign, IMPORTED) } else { (Full, UNREAD) };
-                    let absent = Description { state, ..Description::foreign(barcode, Some(volume), note) };
-                    adoption::describe_cartridge(tx, &absent).await?;
-                }
-                report.missing_cartridges.push(missing);
-            }
+        if !is_read && !reading.has_loss {
+            adoption::forget_unread(tx, barcode).await?;
         }
     }
+    roll.call(tx, &readings, &read, &mut report).await?;
     report.foreign_cartridges.sort();
     report.problems.sort_by(|one, other| one.barcode.cmp(&other.barcode));
     Ok(report)
+}
+
+/// Has what the catalogue knows of a volume follow it to the barcode under which it was found.
+async fn follow_labels(
+    tx: &Tx,
+    rows: &BTreeMap<String, Cartridge>,
+    holders: &HashMap<Uuid, &str>,
+    roll: &Roll,
+    report: &mut Rebuilt,
+) -> Result<(), CatalogError> {
+    let is_relied_on =
+        |row: &&Cartridge| row.state != Foreign || row.live_bytes > 0 || row.note.as_deref() == Some(IMPORTED);
+    let moved = rows.values().filter(is_relied_on).filter_map(|row| Some((row, *holders.get(&row.volume?)?)));
+    let moves: BTreeMap<&str, &Cartridge> =
+        moved.filter(|(row, to)| row.barcode != *to).map(|(row, to)| (to, row)).collect();
+    // Two may have exchanged their labels. No barcode has a space.
+    let parked = |row: &Cartridge| format!(" {}", row.barcode);
+    for row in moves.values() {
+        adoption::relabel(tx, &row.barcode, &parked(row)).await?;
+    }
+    for (to, row) in &moves {
+        if let Some(displaced) =
+            cartridges::get(tx, to).await?.filter(|it| it.volume.is_some() && it.volume != row.volume)
+        {
+            forget(tx, &displaced, roll, report).await?;
+        }
+        adoption::forget_cartridge(tx, to).await?;
+        adoption::relabel(tx, &parked(row), to).await?;
+        report.relabelled_cartridges.push(((*to).to_owned(), row.barcode.clone()));
+    }
+    for barcode in moves.iter().flat_map(|(to, row)| [*to, &row.barcode]) {
+        if let Some(place) = rows.get(barcode).filter(|row| row.present || moves.contains_key(barcode)) {
+            adoption::place_cartridge(tx, barcode, &place.library, place.present).await?;
+        }
+    }
+    Ok(())
+}
+
+/// For a cartridge that no longer holds the volume that the catalogue knew.
+async fn forget(tx: &Tx, row: &Cartridge, roll: &Roll, report: &mut Rebuilt) -> Result<(), CatalogError> {
+    let Some(volume) = row.volume else { return Ok(()) };
+    if row.state != Foreign || row.live_bytes > 0 {
+        report.erased_cartridges.push(MissingCartridge { barcode: row.barcode.clone(), volume });
+        report.has_lost_volume |= row.live_bytes > 0 && !roll.standing(row.volume).is_spent();
+    }
+    adoption::forget_contents(tx, &row.barcode, volume).await
 }
 
 /// `row` is what the catalogue has of this very volume. `None` leaves it as it is.
@@ -109,12 +148,10 @@ fn describe(reading: &Reading, row: Option<&Cartridge>, is_ours: bool, is_import
         (Holds::Volume(_), Some(header)) if is_ours => {
             let state = own_state(reading, header.closing, row);
             let pool = Some(&header.stamp.pool).filter(|pool| !pool.is_empty()).map_or(DEFAULT_POOL, |pool| pool);
-            // Without a lane it is never erased, and so keeps whatever could not be read this time.
-            let lane =
-                Some(Lane { pool: pool.to_owned(), copy: header.stamp.copy as u8 }).filter(|_| !reading.has_loss);
+            let lane = Some(Lane { pool: pool.to_owned(), copy: header.stamp.copy as u8 });
             let note = problem
                 .cloned()
-                .or(row.filter(|row| row.state == state && row.copy.is_some()).and_then(|row| row.note.clone()));
+                .or(row.filter(|row| row.state == state && !row.is_unread()).and_then(|row| row.note.clone()));
             Some(Description { state, note, lane, written_at: Some(header.written), ..foreign("") })
         }
         // It has not had its first batch, or cannot be read now.
@@ -132,12 +169,15 @@ fn describe(reading: &Reading, row: Option<&Cartridge>, is_ours: bool, is_import
 }
 
 fn own_state(reading: &Reading, is_closed: bool, row: Option<&Cartridge>) -> CartridgeState {
-    match row.map(|row| row.state) {
+    let is_full = is_closed || reading.is_locked;
+    match row.map(|row| (row.state, row.unread)) {
+        Some((Retired, _)) => Retired,
+        // A suspect one is never erased, and so keeps whatever could not be read this time.
         _ if !reading.problems.is_empty() => Suspect,
         // Not open again, since a repack of it may have begun.
-        Some(Suspect) if row.is_some_and(Cartridge::is_unread) => Full,
-        None | Some(Blank | Formatting | Open | Foreign) if is_closed || reading.is_locked => Full,
-        None | Some(Blank | Formatting | Open | Foreign) => Open,
-        Some(state) => state,
+        Some((Suspect, Some(Unread::Missing))) => Full,
+        None | Some((Blank | Formatting | Open | Foreign, _) | (Full, Some(_))) if is_full => Full,
+        None | Some((Blank | Formatting | Open | Foreign, _) | (Full, Some(_))) => Open,
+        Some((state, _)) => state,
     }
 }

@@ -1,12 +1,15 @@
 //! Turning what cartridges say into objects: a rebuild of this site, and imports of what others wrote.
 
 mod cartridges;
-mod fate;
+mod content;
 mod import;
 mod location;
+mod namesakes;
 mod rebuild;
 mod report;
 mod restock;
+mod roll_call;
+mod seeding;
 mod shelf;
 
 pub use import::{FoundBucketReport, Imported, Mapping};

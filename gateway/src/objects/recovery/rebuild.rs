@@ -7,13 +7,16 @@ use tapecore::drive::Tape;
 use tokio::runtime::Handle;
 use uuid::Uuid;
 
+use super::restock::Entering;
 use super::shelf::{Origin, Shelf};
-use super::{PAGE, Rebuilt, cartridges};
+use super::{PAGE, Rebuilt, cartridges, seeding};
+use crate::cache::{self, CacheError};
+use crate::catalog::cartridges::Cartridge;
 use crate::catalog::counters::{self, Counter};
-use crate::catalog::found::{self, Findings};
-use crate::catalog::{self, Catalog, CatalogError, Location, adoption, buckets};
+use crate::catalog::policies::Policies;
+use crate::catalog::{self, Catalog, CatalogError, Location, blobs, buckets, found, policy_passes, recopies, repacks};
 use crate::config::Config;
-use crate::model::{Change, Id, Progress, Time};
+use crate::model::{Id, Progress, Time};
 use crate::mover::survey::{self, Libraries, Reading, ReadingError, SurveyError, Surveyor};
 
 #[derive(Debug, thiserror::Error)]
@@ -32,6 +35,8 @@ pub enum RebuildError {
     #[error("{0}; run the rebuild again to go on")]
     Survey(#[from] SurveyError),
     #[error(transparent)]
+    Cache(#[from] CacheError),
+    #[error(transparent)]
     Catalog(#[from] CatalogError),
 }
 
@@ -41,6 +46,8 @@ pub struct Rebuild {
     pub site: Option<Uuid>,
     /// Allows a catalogue that is not empty.
     pub roll_forward: bool,
+    /// The catalogue is a backup, so a cache that is empty is taken to be lost, and not merely unmounted.
+    pub is_from_backup: bool,
 }
 
 /// Is told how a rebuild is getting on, from any thread.
@@ -84,8 +91,12 @@ impl Rebuild {
             }
         }
         crate::objects::cluster::forget_all_nodes(catalog).await?;
-        let config = config.clone();
-        let libraries = blocking(move || Libraries::open(&config)).await?;
+        let staged_bytes = counters::totals(db).await?.of(Counter::StagedBytes);
+        if !self.is_from_backup && staged_bytes > 0 && cache::looks_unmounted(&config.cache) {
+            return Err(CacheError::Missing { path: config.cache.path.clone(), staged_bytes }.into());
+        }
+        let owned = config.clone();
+        let libraries = blocking(move || Libraries::open(&owned)).await?;
         let horizon = catalog.write(|tx| async move { found::begin_rebuild(&tx).await }).await?;
         // Once anything is entered, the catalogue has its site.
         let is_bound = horizon.0 > 0 || found::is_in_use(db).await?;
@@ -101,33 +112,75 @@ impl Rebuild {
             chosen => chosen?,
         };
         let ours = readings.iter().filter(|reading| reading.site == Some(site));
-        let last_ids = ours.flat_map(|it| it.header.iter().map(|header| header.stamp.batch).chain([it.last_id]));
+        let last_ids = ours.flat_map(|it| {
+            it.header
+                .iter()
+                .map(|header| header.stamp.batch)
+                .chain([it.last_id])
+                .chain(it.last_batch.filter(|it| it.0 < i64::MAX / 2))
+        });
         let last_id = last_ids.max().unwrap_or_default();
         let settle = async move |tx| {
             found::become_site(&tx, site, last_id).await?;
             cartridges::settle(&tx, site, readings).await
         };
         let mut report = catalog.write(settle).await?;
-        note_unwritten_changes(catalog, site).await?;
-
-        let (progress, volumes) = (Progress::default(), Arc::new(cartridges::volumes(db).await?));
-        let may_lack_removals =
-            report.missing_cartridges.len() + report.problems.len() > 0 || report.absent_cartridges > 0;
-        let origin = Origin { site, volumes, is_own: true, may_lack_removals };
-        progress.add_total(found::count_versions(db, site).await?);
-        observer.entering(&progress);
-        for found in found::buckets(db, site).await?.chunk_by(|one, next| one.name == next.name) {
-            let stored = buckets::get(db, &found[0].name).await?;
-            Shelf::new(&origin, found, stored).restock(catalog, &mut report, &progress).await?;
-        }
-        if horizon.0 > 0 {
-            adoption::versions_without_data(db, PAGE).await?.iter().for_each(|it| report.incomplete.add(&it.version));
-            report.unarchived_objects = counters::totals(db).await?.of(Counter::UnarchivedBlobs);
-        }
-        let expects_more = may_lack_removals || report.incomplete.count + report.reverted.count > 0;
-        catalog.write(move |tx| async move { found::end_rebuild(&tx, site, expects_more).await }).await?;
+        report.cache = cache::reconcile(&config.cache, catalog, site).await?;
+        seeding::seed(catalog, site).await?;
+        let expects_more = enter(config, catalog, site, &mut report, &*observer).await?;
+        tidy(catalog, site).await?;
+        report.unarchived_objects = counters::totals(db).await?.of(Counter::UnarchivedBlobs);
+        let end = async move |tx| {
+            repacks::reconsider_all(&tx).await?;
+            policy_passes::restart_all(&tx).await?;
+            found::end_rebuild(&tx, site, expects_more).await
+        };
+        catalog.write(end).await?;
         Ok(report)
     }
+}
+
+/// Makes the catalogue's buckets and versions what was found. Whether a cartridge may still turn up.
+async fn enter(
+    config: &Config,
+    catalog: &Catalog,
+    site: Uuid,
+    report: &mut Rebuilt,
+    observer: &dyn Observer,
+) -> Result<bool, CatalogError> {
+    let (db, progress) = (catalog.read(), Progress::default());
+    let all = catalog::cartridges::all(db).await?;
+    let (misses_cartridges, may_lack_removals) =
+        (all.iter().any(Cartridge::is_unread), all.iter().any(Cartridge::is_unindexed));
+    let origin = Origin { site, volumes: Arc::new(cartridges::volumes(db).await?), is_own: true, may_lack_removals };
+    let has_absent = misses_cartridges || report.absent_cartridges > 0 || !report.problems.is_empty();
+    let entering = Entering { policies: Policies::new(&config.policy), has_absent };
+    progress.add_total(found::count_versions(db, site).await?);
+    observer.entering(&progress);
+    for found in found::buckets(db, site).await?.chunk_by(|one, next| one.name == next.name) {
+        let mut shelf = Shelf::new(&origin, found, buckets::get(db, &found[0].name).await?);
+        if let Some(replaced) = shelf.stored.filter(|_| shelf.stored != shelf.live) {
+            seeding::seed_bucket(catalog, site, replaced).await?;
+        }
+        if shelf.merge_namesakes(catalog, &entering.policies, misses_cartridges).await? {
+            report.merged_buckets.push(shelf.name.clone());
+        }
+        shelf.restock(catalog, &entering, report, &progress).await?;
+    }
+    Ok(misses_cartridges || !report.problems.is_empty() || report.incomplete.count + report.reverted.count > 0)
+}
+
+/// Lets go of what the catalogue had queued for versions and cartridges that have turned out to be gone.
+async fn tidy(catalog: &Catalog, site: Uuid) -> Result<(), CatalogError> {
+    while let released @ [_, ..] = &blobs::released(catalog.read(), Time(i64::MAX), PAGE).await?[..] {
+        let released = released.to_vec();
+        catalog.write(async move |tx| blobs::purge(&tx, &released).await).await?;
+    }
+    let mut next = Some(Id(0));
+    while let Some(after) = next {
+        next = catalog.write(async move |tx| recopies::reconsider_after(&tx, after).await).await?;
+    }
+    seeding::drop_stale_changes(catalog, site).await
 }
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
@@ -170,7 +223,7 @@ impl Surveyor for Survey {
         let known_until = |volume, site| {
             self.site.is_none_or(|wanted| wanted == site).then(|| self.known.get(&volume).copied().unwrap_or_default())
         };
-        survey::read_cartridge(tape, barcode, (&self.catalog, &self.runtime), known_until)
+        survey::read_cartridge(tape, barcode, (&self.catalog, &self.runtime), known_until, true)
     }
 
     fn record(&self, reading: Reading) -> Result<(), CatalogError> {
@@ -208,20 +261,5 @@ fn choose_site(readings: &[Reading], wanted: Option<Uuid>) -> Result<Uuid, Rebui
             };
             Err(RebuildError::SeveralSites(sites.iter().map(line).collect()))
         }
-    }
-}
-
-/// A backup may know of removals that never reached tape.
-async fn note_unwritten_changes(catalog: &Catalog, site: Uuid) -> Result<(), CatalogError> {
-    let mut after = Id(0);
-    loop {
-        let changes = found::unwritten_changes(catalog.read(), after, 20 * PAGE).await?;
-        let Some((last, _)) = changes.last() else { return Ok(()) };
-        after = *last;
-        let mut findings = Findings::new(site, Id(0));
-        let is_removal =
-            |change: &Change| matches!(change, Change::VersionRemoved { .. } | Change::BucketRemoved { .. });
-        changes.into_iter().map(|(_, change)| change).filter(is_removal).try_for_each(|it| findings.add_change(it))?;
-        catalog.write(move |tx| async move { findings.store(&tx).await }).await?;
     }
 }

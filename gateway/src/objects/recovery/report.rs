@@ -19,6 +19,11 @@ pub struct Rebuilt {
     pub missing_cartridges: Vec<MissingCartridge>,
     /// Not in any library either, but full, and with all that they hold in the catalogue already.
     pub absent_cartridges: u64,
+    pub absent_barcodes: Vec<String>,
+    /// Repacked, and never used again.
+    pub retired_cartridges: Vec<String>,
+    /// Each with the barcode that it had before.
+    pub relabelled_cartridges: Vec<(String, String)>,
     /// In a library, but no longer holding the volume that the site wrote.
     pub erased_cartridges: Vec<MissingCartridge>,
     /// Another site's, or anyone else's. They are left alone.
@@ -28,6 +33,20 @@ pub struct Rebuilt {
     pub incomplete: Listed,
     /// Overwritten by a version that was not found whole, and so back again.
     pub reverted: Listed,
+    /// Listed before, but neither a cartridge nor the cache has their bytes.
+    pub vanished: Listed,
+    /// Taken to be overwritten, since their key has a newer object, though no record says so.
+    pub overwritten: Listed,
+    /// Gone from an earlier release's catalogue, whose record of the deletion is on no cartridge that was read.
+    pub presumed_deleted: Listed,
+    /// Not listed, since their bucket was removed or another has its name.
+    pub withheld: Listed,
+    /// Made from several of one name, or brought back since objects of it were never deleted.
+    pub merged_buckets: Vec<String>,
+    pub cache: crate::cache::Reconciled,
+    /// Whether a cartridge has lost its volume, and not to a repack.
+    #[serde(skip)]
+    pub(super) has_lost_volume: bool,
     /// Buckets whose own record was not found. They are private and have no settings.
     pub buckets_without_settings: Vec<String>,
     /// Objects of the catalogue that was rolled forward that have a copy still to be written from the cache.
@@ -58,6 +77,16 @@ pub struct Named {
     pub bucket: String,
     pub key: String,
     pub version_id: Option<String>,
+}
+
+impl Rebuilt {
+    /// Whether all that the cartridges at hand should have given is there.
+    pub fn is_whole(&self) -> bool {
+        self.problems.is_empty()
+            && self.incomplete.count == 0
+            && (self.vanished.count == 0 || !self.has_lost_volume)
+            && (self.withheld.count == 0 || !self.missing_cartridges.is_empty())
+    }
 }
 
 impl Listed {

@@ -3,20 +3,33 @@
 //! Each page compares what was found with what the catalogue has, so doing it twice changes nothing. That is how a
 //! rebuild resumes, and how it rolls a backup forward.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 
 use super::Rebuilt;
-use super::fate::Fate;
-use super::shelf::{Judged, Page, Shelf};
+use super::content::Content;
+use super::shelf::{Judged, Key, Page, Shelf};
 use crate::catalog::adoption::{self, TapeBlob};
-use crate::catalog::{Catalog, CatalogError, Tx, blobs, buckets, found, restores, versions};
-use crate::model::{Bucket, Id, Progress, Version, Versioning};
+use crate::catalog::found::{Findings, Place, Removal};
+use crate::catalog::listing::{self, Selection};
+use crate::catalog::policies::Policies;
+use crate::catalog::{Catalog, CatalogError, Tx, blobs, buckets, changes, found, restores, uploads, versions};
+use crate::model::{Adopted, Bucket, Change, Id, Progress, Version, Versioning};
+use crate::witness::fate::Fate;
+
+/// What entering a page goes by.
+#[derive(Clone)]
+pub(super) struct Entering {
+    pub(super) policies: Policies,
+    /// Whether any cartridge of the site was not read this time.
+    pub(super) has_absent: bool,
+}
 
 impl Shelf {
     /// Makes the catalogue's bucket of this name, and its versions, what was found.
     pub(super) async fn restock(
         self,
         catalog: &Catalog,
+        entering: &Entering,
         report: &mut Rebuilt,
         progress: &Progress,
     ) -> Result<(), CatalogError> {
@@ -26,118 +39,251 @@ impl Shelf {
             let Some((last, _)) = page.keys.last_key_value() else { break };
             after = last.clone();
             progress.advance(page.rows);
-            for (fate, version) in page.versions() {
-                report.count(fate, version);
-                is_versioned |= fate.exists() && version.version_id.is_some();
-                if sample.is_none() && fate != Fate::Gone {
+            for (key, row, version) in page.versions() {
+                report.count(key, row, version);
+                is_versioned |= row.fate.exists() && version.version_id.is_some();
+                if sample.is_none() && (row.fate.exists() || row.fate == Fate::Lacking) {
                     sample = Some(version.clone());
                 }
             }
-            let shelf = self.clone();
-            catalog.write(move |tx| async move { page.store(&tx, &shelf).await }).await?;
+            let (shelf, entering) = (self.clone(), entering.clone());
+            catalog.write(move |tx| async move { page.store(&tx, &shelf, &entering).await }).await?;
         }
-
         // The bucket comes last, so that a rebuild that resumes still finds the versions of the one that it replaces.
-        let stand_in = |version: Version| Bucket {
-            id: version.bucket_id,
-            ..Bucket::new(&self.name, &version.owner, version.modified)
-        };
-        let mut bucket = self.record.clone().or(sample.map(stand_in)).filter(|_| self.live.is_some());
+        let stand_in =
+            |(id, version): (Id, Version)| Bucket { id, ..Bucket::new(&self.name, &version.owner, version.modified) };
+        let mut bucket = self.record.clone().or(self.live.zip(sample).map(stand_in));
         if let Some(bucket) = &mut bucket {
             bucket.versioning = bucket.versioning.or(is_versioned.then_some(Versioning::Enabled));
             report.buckets += 1;
             report.buckets_without_settings.extend((bucket.revision.0 == 0).then(|| self.name.clone()));
         }
-        let save = async move |tx: Tx| match bucket {
-            Some(bucket) => buckets::save(&tx, &bucket).await,
-            None => buckets::delete(&tx, &self.name).await,
+        let save = async move |tx: Tx| {
+            if let Some(replaced) = self.stored.filter(|_| self.stored != self.live) {
+                abort_uploads(&tx, replaced).await?;
+            }
+            match bucket {
+                Some(bucket) => buckets::save(&tx, &bucket).await,
+                None => buckets::delete(&tx, &self.name).await,
+            }
         };
         catalog.write(save).await
     }
 }
 
-impl Page {
-    async fn store(mut self, tx: &Tx, shelf: &Shelf) -> Result<(), CatalogError> {
-        let (mut gained, mut lost) = (BTreeMap::<Id, u64>::new(), Vec::new());
-        for (key, rows) in &self.keys {
-            store_key(tx, rows).await?;
-            for row in rows {
-                let blob = row.candidate.version.as_ref().and_then(|it| it.object.as_ref()).map(|object| object.blob);
-                match (blob, row.fate.exists(), row.entry.is_some()) {
-                    (Some(blob), true, is_stored) => *gained.entry(blob).or_default() += u64::from(!is_stored),
-                    (Some(blob), false, true) => lost.push(blob),
-                    _ => {}
-                }
-                let is_pending = matches!(row.fate, Fate::Lacking | Fate::Reverted);
-                if is_pending != row.was_pending {
-                    found::set_pending(tx, shelf.origin.site, &shelf.name, (key, row.candidate.id), is_pending).await?;
-                }
-            }
-        }
-        if let Some(bucket) = shelf.live {
-            let barcodes = self.located.values().flat_map(|it| &it.runs).map(|(run, _)| &*run.barcode);
-            adoption::note_lanes(tx, bucket, barcodes.collect()).await?;
-        }
-        let mut added = Vec::new();
-        for (id, references) in gained {
-            match (self.whole_copies.get(&id), self.located.remove(&id)) {
-                (Some(whole), located) => {
-                    adoption::retain(tx, id, references).await?;
-                    let extents = located.filter(|it| it.has_whole_copies).map(|it| it.extents()).unwrap_or_default();
-                    for copy in extents.chunk_by(|one, next| one.copy == next.copy) {
-                        if !whole.contains(&copy[0].copy) {
-                            adoption::complete_copy(tx, id, copy[0].copy, copy.to_vec()).await?;
-                        }
-                    }
-                }
-                (None, Some(it)) => added.push(TapeBlob { id, references, extents: it.extents(), pieces: it.pieces }),
-                (None, None) => {}
-            }
-        }
-        adoption::add_blobs(tx, added).await?;
-        for blob in lost {
+async fn abort_uploads(tx: &Tx, bucket: Id) -> Result<(), CatalogError> {
+    while let Some(upload) =
+        listing::uploads(tx, bucket, Selection { limit: 1, ..Selection::default() }).await?.entries.pop()
+    {
+        for blob in uploads::take(tx, &upload).await?.unwrap_or_default() {
             blobs::release(tx, blob).await?;
-        }
-        Ok(())
-    }
-}
-
-async fn store_key(tx: &Tx, rows: &[Judged]) -> Result<(), CatalogError> {
-    // Removals come first, since a new null version may take the place of one.
-    for entry in rows.iter().filter(|row| !row.fate.exists()).flat_map(|row| &row.entry) {
-        restores::forget(tx, entry.version.id).await?;
-        versions::delete(tx, entry).await?;
-    }
-    let existing = rows.iter().filter(|row| row.fate.exists());
-    let existing = existing.filter_map(|row| Some((row.candidate.version.as_ref()?, &row.entry)));
-    for (rank, (version, entry)) in existing.enumerate() {
-        let Some(entry) = entry else {
-            versions::insert(tx, version, rank == 0).await?;
-            continue;
-        };
-        if version.revision > entry.version.revision {
-            versions::revise(tx, version).await?;
-        }
-        match (rank == 0, entry.latest) {
-            (true, false) => versions::promote(tx, version.bucket_id, &version.key).await?,
-            (false, true) => versions::demote(tx, version).await?,
-            _ => {}
         }
     }
     Ok(())
 }
 
+/// The writes of one page.
+struct Store<'a> {
+    tx: &'a Tx,
+    shelf: &'a Shelf,
+    entering: &'a Entering,
+    taken: BTreeSet<Id>,
+    added: Vec<TapeBlob>,
+    /// What leaves the catalogue, but may be wanted again.
+    kept_apart: Findings,
+}
+
+impl Page {
+    async fn store(self, tx: &Tx, shelf: &Shelf, entering: &Entering) -> Result<(), CatalogError> {
+        if let Some(bucket) = shelf.live {
+            let located = self.keys.values().flat_map(|key| &key.contents).flat_map(|content| &content.located);
+            adoption::note_lanes(tx, bucket, located.flat_map(|it| &it.runs).map(|(run, _)| &*run.barcode).collect())
+                .await?;
+        }
+        let kept_apart = Findings::new(shelf.origin.site, Id(0));
+        let mut store = Store { tx, shelf, entering, taken: self.taken, added: Vec::new(), kept_apart };
+        for key in self.keys.values() {
+            store.key(key).await?;
+        }
+        adoption::add_blobs(tx, store.added).await?;
+        store.kept_apart.store(tx).await?;
+        for (name, key) in &self.keys {
+            for row in &key.rows {
+                // With every cartridge read, what only the catalogue knew of can turn up nowhere.
+                let is_pending = row.fate.is_pending() && (entering.has_absent || !key.has_vanished(row));
+                if is_pending != row.was_pending {
+                    let is_known = row.fate == Fate::PresumedDeleted || key.has_vanished(row);
+                    found::set_pending(
+                        tx,
+                        shelf.origin.site,
+                        &shelf.name,
+                        (name, row.candidate.id),
+                        (is_pending, is_known),
+                    )
+                    .await?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Store<'_> {
+    async fn key(&mut self, key: &Key) -> Result<(), CatalogError> {
+        let mut gained = vec![None; key.contents.len()];
+        for row in key.rows.iter().filter(|row| row.fate.exists()) {
+            if let Some(number) = row.content {
+                *gained[number].get_or_insert(0) += u64::from(row.entry.is_none());
+            }
+        }
+        let mut blobs = Vec::new();
+        for (content, gained) in key.contents.iter().zip(gained) {
+            blobs.push(if let Some(gained) = gained { self.blob(content, gained).await? } else { content.id });
+        }
+        // Removals come first, since a new null version may take the place of one.
+        for row in key.rows.iter().filter(|row| !row.fate.exists()) {
+            self.remove(key, row).await?;
+        }
+        let mut rank = 0..;
+        for row in key.rows.iter().filter(|row| row.fate.exists()) {
+            let Some((mut version, bucket)) = row.candidate.version.clone().zip(self.shelf.live) else { continue };
+            version.bucket_id = bucket;
+            if let Some((object, number)) = version.object.as_mut().zip(row.content) {
+                let content = &key.contents[number];
+                if std::mem::replace(&mut object.blob, blobs[number]) != blobs[number] {
+                    self.record_renumbered(&version, content).await?;
+                }
+            }
+            self.enter(row, version, rank.next() == Some(0)).await?;
+        }
+        Ok(())
+    }
+
+    /// Gives the id that the bytes have in the catalogue.
+    async fn blob(&mut self, content: &Content, gained: u64) -> Result<Id, CatalogError> {
+        let extents = content.located.as_ref().map(|it| it.extents()).unwrap_or_default();
+        if let Some(stored) = &content.stored {
+            let are_whole = content.located.as_ref().is_some_and(|it| it.has_whole_copies);
+            adoption::retain(self.tx, content.id, gained).await?;
+            return adoption::relocate(self.tx, (content.id, stored), &extents, are_whole).await.map(|()| content.id);
+        }
+        let id = if self.taken.insert(content.id) { content.id } else { self.tx.next_id() };
+        self.added.push(TapeBlob { id, references: gained, extents, pieces: content.pieces.clone() });
+        Ok(id)
+    }
+
+    /// Later records of the version name its bytes by their new id, so tape must say where those are.
+    async fn record_renumbered(&self, version: &Version, content: &Content) -> Result<(), CatalogError> {
+        let runs = content.located.iter().flat_map(|it| &it.runs).map(|(run, _)| run.clone()).collect();
+        let adopted = Adopted { version: version.clone(), pieces: content.pieces.clone(), runs };
+        self.record(version, Change::Adopted(Box::new(adopted))).await
+    }
+
+    async fn enter(&self, row: &Judged, version: Version, is_latest: bool) -> Result<(), CatalogError> {
+        let tx = self.tx;
+        let Some(entry) = &row.entry else { return versions::insert(tx, &version, is_latest).await };
+        if entry.version.bucket_id != version.bucket_id {
+            let whole =
+                versions::whole(tx, vec![entry.clone()]).await?.pop().filter(|it| it.revision == version.revision);
+            versions::delete(tx, entry).await?;
+            return versions::insert(
+                tx,
+                &Version { bucket_id: version.bucket_id, ..whole.unwrap_or(version) },
+                is_latest,
+            )
+            .await;
+        }
+        if version.revision > entry.version.revision {
+            versions::revise(tx, &version).await?;
+        }
+        match (is_latest, entry.latest) {
+            (true, false) => versions::promote(tx, version.bucket_id, &version.key).await,
+            (false, true) => versions::demote(tx, &version).await,
+            _ => Ok(()),
+        }
+    }
+
+    async fn remove(&mut self, key: &Key, row: &Judged) -> Result<(), CatalogError> {
+        let tx = self.tx;
+        if let Some((version, newer)) = row.candidate.version.as_ref().zip(key.overwriter_of(row)) {
+            let (id, bucket, key, revision) =
+                (version.id, version.bucket.clone(), version.key.clone(), Some(tx.next_id()));
+            self.record(version, Change::VersionRemoved { id, bucket, key, replaced_by: Some(newer), revision })
+                .await?;
+        }
+        let Some(entry) = &row.entry else { return Ok(()) };
+        if row.fate.is_pending() {
+            for version in versions::whole(tx, vec![entry.clone()]).await? {
+                self.kept_apart.add_change(Change::Version(Box::new(version)))?;
+            }
+        }
+        // A version that is yet to be found may share the bytes.
+        if let Some((content, stored)) = key.content_of(row).and_then(|it| Some((it, it.stored.as_ref()?))) {
+            for (run, written) in stored.extents.iter().filter_map(|it| self.shelf.origin.volumes.run_of(it)) {
+                let place = Place::new(&entry.version, content.pieces.clone(), vec![run], written);
+                self.kept_apart.add_place(content.id, &place)?;
+            }
+        }
+        restores::forget(tx, entry.version.id).await?;
+        versions::delete(tx, entry).await?;
+        match entry.object() {
+            Some(object) => blobs::release(tx, object.blob).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn record(&self, version: &Version, change: Change) -> Result<(), CatalogError> {
+        let bucket = self.shelf.record.clone().unwrap_or_default();
+        changes::record(
+            self.tx,
+            self.shelf.live.unwrap_or_default(),
+            &change,
+            &self.entering.policies.of(&bucket, &version.key),
+        )
+        .await
+    }
+}
+
+impl Key {
+    /// The version that has taken the place of this one, if no record says so.
+    fn overwriter_of(&self, row: &Judged) -> Option<Id> {
+        let is_implied = row.fate == Fate::Gone && row.candidate.removal == Removal::None;
+        let rows = if is_implied {
+            &self.rows[..self.rows.partition_point(|it| it.candidate.id > row.candidate.id)]
+        } else {
+            &[]
+        };
+        let newer = rows.iter().rev();
+        let is_settled = |it: &&Judged| it.fate != Fate::Lacking;
+        let is_null = |it: &&Judged| match &it.candidate.version {
+            Some(version) => version.version_id.is_none(),
+            None => matches!(it.candidate.removal, Removal::ReplacedBy(_)),
+        };
+        newer.filter(is_settled).find(is_null).map(|it| it.candidate.id)
+    }
+
+    /// Whether the catalogue had it, and nothing has its bytes.
+    fn has_vanished(&self, row: &Judged) -> bool {
+        let is_nowhere = matches!(row.fate, Fate::Lacking | Fate::Stray) && !row.candidate.is_whole;
+        is_nowhere && row.is_known && self.content_of(row).is_none_or(|content| !content.was_written)
+    }
+}
+
 impl Rebuilt {
-    fn count(&mut self, fate: Fate, version: &Version) {
-        match (fate, &version.object) {
+    fn count(&mut self, key: &Key, row: &Judged, version: &Version) {
+        match (row.fate, &version.object) {
+            (Fate::Gone, _) if key.overwriter_of(row).is_some() => self.overwritten.add(version),
             (Fate::Gone, _) => {}
-            (Fate::Lacking, _) => self.incomplete.add(version),
+            _ if key.has_vanished(row) => self.vanished.add(version),
+            (Fate::PresumedDeleted, _) => self.presumed_deleted.add(version),
+            (Fate::Stray, _) if row.candidate.is_whole => self.withheld.add(version),
+            (Fate::Lacking | Fate::Stray, _) => self.incomplete.add(version),
             (_, Some(object)) => {
                 (self.objects, self.bytes) = (self.objects + 1, self.bytes.saturating_add(object.size))
             }
             (_, None) => self.delete_markers += 1,
         }
-        if fate == Fate::Reverted {
+        if row.fate == Fate::Reverted {
             self.reverted.add(version);
         }
     }

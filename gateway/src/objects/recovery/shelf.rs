@@ -1,18 +1,18 @@
 //! Judging the versions that were found, a page of whole keys at a time.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use uuid::Uuid;
 
 use super::PAGE;
-use super::fate::{Candidate, Fate, decide};
-use super::location::{Located, Volumes, locate};
-use crate::catalog::adoption;
+use super::content::{Content, Sources};
+use super::location::Volumes;
 use crate::catalog::found::{self, FoundBucket, FoundVersion, Removal};
 use crate::catalog::versions::Entry;
-use crate::catalog::{CatalogError, Db};
+use crate::catalog::{CatalogError, Db, adoption};
 use crate::model::{Bucket, Id, Version};
+use crate::witness::fate::{Candidate, Fate, decide};
 
 /// Whose records were found, and where their data can be read.
 #[derive(Clone)]
@@ -21,7 +21,7 @@ pub(super) struct Origin {
     pub(super) volumes: Arc<Volumes>,
     /// Whether the ids are this site's own.
     pub(super) is_own: bool,
-    /// Whether the record of a deletion may be on a cartridge that was not read.
+    /// Whether the catalogue has applied deletions that it does not remember, and that were not read either.
     pub(super) may_lack_removals: bool,
 }
 
@@ -30,41 +30,66 @@ pub(super) struct Origin {
 pub(super) struct Shelf {
     pub(super) origin: Origin,
     pub(super) name: String,
-    /// The bucket that has the name now, unless it is removed. Any other's versions are gone.
+    /// The bucket that has the name now, if any has.
     pub(super) live: Option<Id>,
     pub(super) record: Option<Bucket>,
     /// The id under which the catalogue keeps versions.
     pub(super) stored: Option<Id>,
+    /// The others of this name, each with its record and whether it was removed.
+    pub(super) others: BTreeMap<Id, (Option<Bucket>, bool)>,
 }
 
 /// The keys of a page, each with its versions, the newest first.
 pub(super) struct Page {
-    pub(super) keys: BTreeMap<String, Vec<Judged>>,
-    pub(super) located: HashMap<Id, Located>,
-    /// The blobs that the catalogue has already.
-    pub(super) whole_copies: HashMap<Id, Vec<u8>>,
+    pub(super) keys: BTreeMap<String, Key>,
+    /// The ids that the catalogue has given to any blob.
+    pub(super) taken: BTreeSet<Id>,
     pub(super) rows: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Key {
+    pub(super) rows: Vec<Judged>,
+    pub(super) contents: Vec<Content>,
 }
 
 pub(super) struct Judged {
     pub(super) candidate: Candidate,
     pub(super) fate: Fate,
     pub(super) entry: Option<Entry>,
+    /// Its place among the key's contents.
+    pub(super) content: Option<usize>,
+    /// Whether the catalogue once had it.
+    pub(super) is_known: bool,
     pub(super) was_pending: bool,
+    /// The id of its bytes in the records that were found.
+    named_blob: Option<Id>,
 }
 
 impl Shelf {
-    /// `found` are the buckets of one name, the oldest first. `stored` is the catalogue's.
+    /// `found` are the buckets of one name. `stored` is the catalogue's.
     pub(super) fn new(origin: &Origin, found: &[FoundBucket], stored: Option<Bucket>) -> Self {
         let stored_id = stored.as_ref().map(|bucket| bucket.id);
-        let id = found.last().map(|bucket| bucket.id).max(stored_id).filter(|id| id.0 > 0);
-        let newest = found.last().filter(|bucket| Some(bucket.id) == id);
-        let is_removed = newest
-            .is_some_and(|bucket| bucket.removed || (origin.may_lack_removals && bucket.known && id != stored_id));
-        let records =
-            newest.and_then(|bucket| bucket.record.clone()).into_iter().chain(stored.filter(|_| stored_id == id));
-        let (name, record) = (found[0].name.clone(), records.max_by_key(|bucket| bucket.revision));
-        Self { origin: origin.clone(), name, live: id.filter(|_| !is_removed), record, stored: stored_id }
+        let mut others = BTreeMap::new();
+        for bucket in found.iter().filter(|bucket| bucket.id.0 > 0) {
+            let is_presumed_removed = origin.may_lack_removals && bucket.known && Some(bucket.id) != stored_id;
+            others.insert(bucket.id, (bucket.record.clone(), bucket.removed || is_presumed_removed));
+        }
+        if let Some(stored) = stored {
+            let (record, _) = others.entry(stored.id).or_insert((None, false));
+            *record = record.take().into_iter().chain([stored]).max_by_key(|bucket| bucket.revision);
+        }
+        let live = others.iter().rfind(|(_, (_, is_removed))| !is_removed).map(|(id, _)| *id);
+        let absorbers = || others.values().flat_map(|(record, _)| record);
+        // A bucket that took in others takes them with it when it is removed.
+        let live = live.filter(|id| absorbers().all(|bucket| !bucket.absorbed.contains(id)));
+        let record = live.and_then(|id| others.remove(&id)).and_then(|(record, _)| record);
+        Self { origin: origin.clone(), name: found[0].name.clone(), live, record, stored: stored_id, others }
+    }
+
+    /// Whether the versions of this bucket are the live one's.
+    pub(super) fn takes(&self, bucket: Id) -> bool {
+        self.live == Some(bucket) || self.record.as_ref().is_some_and(|record| record.absorbed.contains(&bucket))
     }
 
     /// Empty after the last key.
@@ -72,70 +97,127 @@ impl Shelf {
         let found = found::versions(db, self.origin.site, &self.name, after, PAGE).await?;
         let mut names: Vec<&str> = found.iter().map(|row| &*row.key).collect();
         names.dedup();
-        let entries = match self.stored {
-            Some(bucket) => adoption::versions_of(db, bucket, &names).await?,
-            None => Vec::new(),
-        };
+        let mut entries = Vec::new();
+        // A rebuild that resumes has some under each.
+        for bucket in self.stored.into_iter().chain(self.live).filter(|_| self.origin.is_own).collect::<BTreeSet<_>>() {
+            entries.extend(adoption::versions_of(db, bucket, &names).await?);
+        }
         let rows = found.len() as u64;
-        let merged = self.merge(found, entries);
+        let mut keys = merge(found, entries);
 
-        let objects = || merged.values().flat_map(|row| &row.candidate.version).flat_map(|version| &version.object);
-        let sizes: BTreeMap<Id, u64> = objects().map(|object| (object.blob, object.size)).collect();
-        let ids: Vec<Id> = sizes.keys().copied().collect();
-        let locate = |(blob, places): (Id, Vec<_>)| Some((blob, locate(&places, sizes[&blob], &self.origin.volumes)?));
-        let located: HashMap<_, _> =
-            found::places(db, self.origin.site, &ids).await?.into_iter().filter_map(locate).collect();
-        let whole_copies = if self.origin.is_own { adoption::whole_copies(db, &ids).await? } else { HashMap::new() };
-
-        let mut keys: BTreeMap<String, Vec<Judged>> = BTreeMap::new();
-        for ((key, _), mut row) in merged.into_iter().rev() {
-            let is_at_hand = |blob| located.contains_key(&blob) || whole_copies.contains_key(&blob);
-            let has_bytes = |version: &Version| version.object.as_ref().is_none_or(|object| is_at_hand(object.blob));
-            row.candidate.is_whole = row.candidate.version.as_ref().is_some_and(has_bytes);
-            keys.entry(key).or_default().push(row);
+        let blobs = |row: &Judged| {
+            let object = row.candidate.version.as_ref().and_then(|version| version.object.as_ref());
+            object.map(|object| object.blob).into_iter().chain(row.named_blob)
+        };
+        let ids: BTreeSet<Id> = keys.values().flat_map(|key| &key.rows).flat_map(blobs).collect();
+        let ids: Vec<Id> = ids.into_iter().collect();
+        let sources = Sources {
+            places: found::places(db, self.origin.site, &ids).await?,
+            stored: if self.origin.is_own { adoption::stored_blobs(db, &ids).await? } else { HashMap::new() },
+            volumes: &self.origin.volumes,
+        };
+        for key in keys.values_mut() {
+            key.find_contents(&sources);
+            self.judge(&mut key.rows);
         }
-        for rows in keys.values_mut() {
-            let fates = decide(rows.iter().map(|row| &row.candidate));
-            rows.iter_mut().zip(fates).for_each(|(row, fate)| row.fate = fate);
-        }
-        Ok(Page { keys, located, whole_copies, rows })
+        Ok(Page { keys, taken: sources.stored.into_keys().collect(), rows })
     }
 
-    fn merge(&self, found: Vec<FoundVersion>, entries: Vec<Entry>) -> BTreeMap<(String, Id), Judged> {
-        let judged = |id, version, removal, entry, was_pending| Judged {
-            candidate: Candidate { id, version, removal, is_whole: false },
-            fate: Fate::Gone,
-            entry,
-            was_pending,
-        };
-        let mut stored: BTreeMap<_, _> =
-            entries.into_iter().map(|it| ((it.version.key.clone(), it.version.id), it)).collect();
-        let mut merged = BTreeMap::new();
-        for FoundVersion { key, id, record, removal, known, pending } in found {
-            let key = (key, id);
-            let entry = stored.remove(&key);
-            // What the catalogue once had and has no longer was deleted, wherever the record of that may be.
-            let removal =
-                if self.origin.may_lack_removals && known && entry.is_none() { Removal::Deleted } else { removal };
-            let version =
-                record.into_iter().chain(entry.iter().map(|it| it.version.clone())).max_by_key(|it| it.revision);
-            merged.insert(key, judged(id, version, removal, entry, pending));
-        }
-        for (key, entry) in stored {
-            merged
-                .insert(key, judged(entry.version.id, Some(entry.version.clone()), Removal::None, Some(entry), false));
-        }
-        for candidate in merged.values_mut().map(|row| &mut row.candidate) {
-            if self.live.is_none() || candidate.version.as_ref().is_some_and(|it| Some(it.bucket_id) != self.live) {
-                candidate.removal = Removal::Deleted;
+    /// Only versions of one bucket overwrite each other.
+    fn judge(&self, rows: &mut [Judged]) {
+        let stray_in =
+            |row: &Judged| row.candidate.version.as_ref().map(|it| Some(it.bucket_id).filter(|id| !self.takes(*id)));
+        for bucket in rows.iter().filter_map(stray_in).collect::<BTreeSet<_>>() {
+            let mut group: Vec<_> = rows.iter_mut().filter(|row| stray_in(row).is_none_or(|it| it == bucket)).collect();
+            let fates = decide(group.iter().map(|row| &row.candidate));
+            for (row, fate) in group.iter_mut().zip(fates) {
+                row.fate = match fate {
+                    _ if fate == Fate::Gone || row.candidate.version.is_none() => Fate::Gone,
+                    _ if self.origin.may_lack_removals && row.is_known && row.entry.is_none() => Fate::PresumedDeleted,
+                    _ if bucket.is_some() => Fate::Stray,
+                    _ => fate,
+                };
             }
         }
-        merged
     }
 }
 
+impl Key {
+    fn find_contents(&mut self, sources: &Sources<'_>) {
+        let listed: Vec<Version> = self.rows.iter().flat_map(|row| &row.entry).map(|it| it.version.clone()).collect();
+        let mut by_blob: HashMap<Id, Vec<&Version>> = HashMap::new();
+        for version in &listed {
+            by_blob.entry(version.object.as_ref().map_or(Id(0), |it| it.blob)).or_default().push(version);
+        }
+        let mut numbers: HashMap<Id, Vec<usize>> = HashMap::new();
+        for row in &mut self.rows {
+            let Some(version) = &row.candidate.version else { continue };
+            let Some(object) = &version.object else {
+                row.candidate.is_whole = true;
+                continue;
+            };
+            let sharers = by_blob.get(&object.blob).map_or(&[][..], Vec::as_slice);
+            let Some(content) = sources.content(version, row.named_blob.unwrap_or(object.blob), sharers) else {
+                continue;
+            };
+            let alike = numbers.entry(content.id).or_default();
+            let number = alike.iter().copied().find(|number| self.contents[*number].pieces == content.pieces);
+            let number = number.unwrap_or_else(|| {
+                alike.push(self.contents.len());
+                self.contents.push(content);
+                self.contents.len() - 1
+            });
+            (row.content, row.candidate.is_whole) = (Some(number), self.contents[number].is_whole());
+        }
+    }
+
+    pub(super) fn content_of(&self, row: &Judged) -> Option<&Content> {
+        row.content.map(|number| &self.contents[number])
+    }
+}
+
+fn merge(found: Vec<FoundVersion>, entries: Vec<Entry>) -> BTreeMap<String, Key> {
+    let judged = |id, entry: Option<Entry>| Judged {
+        candidate: Candidate {
+            id,
+            version: entry.as_ref().map(|it| it.version.clone()),
+            removal: Removal::None,
+            is_whole: false,
+        },
+        fate: Fate::Gone,
+        is_known: entry.is_some(),
+        entry,
+        content: None,
+        was_pending: false,
+        named_blob: None,
+    };
+    let mut merged: BTreeMap<_, _> = entries
+        .into_iter()
+        .map(|it| ((it.version.key.clone(), it.version.id), judged(it.version.id, Some(it))))
+        .collect();
+    for FoundVersion { key, id, record, removal, known, pending } in found {
+        let row = merged.entry((key, id)).or_insert_with(|| judged(id, None));
+        (row.candidate.removal, row.is_known, row.was_pending) = (removal, row.is_known || known, pending);
+        let Some(mut record) = record else { continue };
+        row.named_blob = record.object.as_ref().map(|object| object.blob);
+        let listed = row.candidate.version.as_ref();
+        if listed.is_none_or(|listed| listed.revision < record.revision) {
+            // A revision changes neither where a version is listed nor its bytes.
+            record.bucket_id = listed.map_or(record.bucket_id, |listed| listed.bucket_id);
+            if let Some((object, listed)) = record.object.as_mut().zip(listed.and_then(|it| it.object.as_ref())) {
+                (object.blob, object.size, object.etag) = (listed.blob, listed.size, listed.etag.clone());
+            }
+            row.candidate.version = Some(record);
+        }
+    }
+    let mut keys: BTreeMap<String, Key> = BTreeMap::new();
+    merged.into_iter().rev().for_each(|((key, _), row)| keys.entry(key).or_default().rows.push(row));
+    keys
+}
+
 impl Page {
-    pub(super) fn versions(&self) -> impl Iterator<Item = (Fate, &Version)> {
-        self.keys.values().flatten().filter_map(|row| Some((row.fate, row.candidate.version.as_ref()?)))
+    pub(super) fn versions(&self) -> impl Iterator<Item = (&Key, &Judged, &Version)> {
+        let rows = self.keys.values().flat_map(|key| key.rows.iter().map(move |row| (key, row)));
+        rows.filter_map(|(key, row)| Some((key, row, row.candidate.version.as_ref()?)))
     }
 }

@@ -1,12 +1,14 @@
 //! Repacking on the operator's command.
 
 use serde::{Deserialize, Serialize};
+use uuid::Uuid;
 
 use super::{UpkeepError, known};
 use crate::catalog::cartridges::Cartridge;
-use crate::catalog::repacks::{self, Repack};
-use crate::catalog::{CatalogError, cartridges};
-use crate::model::{CartridgeState, Progress, RepackPhase, Time};
+use crate::catalog::repacks::{self, Obstacle, Repack};
+use crate::catalog::tape_extents::{self, Cursor};
+use crate::catalog::{CatalogError, cartridges, changes, versions};
+use crate::model::{CartridgeState, Hold, Progress, RepackPhase, Time, Unread};
 use crate::mover::{Survey, Thresholds};
 use crate::objects::Store;
 
@@ -27,6 +29,9 @@ pub struct RepackRequest {
     /// The named cartridges are gone for good, so only other copies are read.
     pub lost: bool,
     pub dry_run: bool,
+    /// Ends the repacks of the named cartridges, or of all, in place of beginning any.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub cancel: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -34,12 +39,17 @@ pub struct RepackRequest {
 pub struct RepackReport {
     pub barcode: String,
     pub state: CartridgeState,
+    #[serde(skip)]
+    volume: Option<Uuid>,
     /// Absent before the repack, and once the cartridge is erased or retired.
     pub phase: Option<RepackPhase>,
     /// What is still to be moved.
     pub live_bytes: u64,
     pub erase_at: Option<Time>,
     pub note: Option<String>,
+    /// Why it is not emptied or not erased, and the way out.
+    #[serde(default)]
+    pub hold: Option<String>,
 }
 
 impl Store {
@@ -47,10 +57,12 @@ impl Store {
         RepackReport {
             barcode: cartridge.barcode.clone(),
             state: cartridge.state,
+            volume: cartridge.volume,
             phase: repack.map(|repack| repack.phase),
             live_bytes: cartridge.live_bytes,
             erase_at: repack.and_then(|repack| repack.released_at).map(|released| released + self.mover.erase_after()),
             note: repack.and_then(|repack| repack.problem.clone()).or(cartridge.note.clone()),
+            hold: repack.and_then(|repack| why_kept(&repack.holds)),
         }
     }
 
@@ -60,13 +72,15 @@ impl Store {
         let mut chosen = Vec::new();
         for barcode in &request.barcodes {
             let cartridge = known(&survey, barcode)?;
-            if let Some(cause) = refusal(&survey, cartridge, request.lost) {
+            let is_held = repacks::get(self.catalog.read(), barcode).await?.is_some_and(|it| !it.holds.is_empty());
+            let may_go_on = cartridge.state == CartridgeState::Emptied && (is_held || request.retire || request.lost);
+            if let Some(cause) = refusal(&survey, cartridge, request, may_go_on) {
                 return Err(UpkeepError::Refused(format!("cartridge {barcode} {cause}")));
             }
         }
         for cartridge in &survey.cartridges {
             if request.barcodes.contains(&cartridge.barcode)
-                || refusal(&survey, cartridge, false).is_none()
+                || refusal(&survey, cartridge, &RepackRequest::default(), false).is_none()
                     && thresholds.selects(self.catalog.read(), cartridge).await?
             {
                 chosen.push(cartridge);
@@ -89,6 +103,32 @@ impl Store {
         Ok(chosen.into_iter().map(|cartridge| self.report_repack(cartridge, None)).collect())
     }
 
+    /// Ends the repacks of these cartridges, or with none named, all. What has been moved stays where it is now.
+    pub async fn cancel_repacks(&self, barcodes: &[String]) -> Result<Vec<RepackReport>, UpkeepError> {
+        let (db, survey) = (self.catalog.read(), self.mover.survey().await?);
+        let mut chosen: Vec<String> = repacks::all(db).await?.into_iter().map(|repack| repack.barcode).collect();
+        for barcode in barcodes {
+            known(&survey, barcode)?;
+            if !chosen.contains(barcode) {
+                return Err(UpkeepError::Refused(format!("cartridge {barcode} is not being repacked")));
+            }
+        }
+        chosen.retain(|barcode| barcodes.is_empty() || barcodes.contains(barcode));
+        let mut reports = Vec::new();
+        for barcode in chosen {
+            let named = barcode.clone();
+            self.catalog.write(async move |tx| repacks::cancel(&tx, &named).await).await?;
+            let mut next = Some(Cursor::default());
+            while let Some(after) = next {
+                let named = barcode.clone();
+                next = self.catalog.write(async move |tx| repacks::drop_moves(&tx, &named, after).await).await?;
+            }
+            reports.extend(cartridges::get(db, &barcode).await?.map(|it| self.report_repack(&it, None)));
+        }
+        self.mover.wake_upkeep();
+        Ok(reports)
+    }
+
     fn thresholds(&self, request: &RepackRequest) -> Result<Thresholds, UpkeepError> {
         let RepackRequest { barcodes, below, suspect, before_generation, lost, .. } = request;
         let has_threshold = below.is_some() || *suspect || before_generation.is_some();
@@ -106,8 +146,8 @@ impl Store {
         Ok(Thresholds { below: if usual.below == 0 { USUAL_PERCENT } else { usual.below }, suspect: true, ..usual })
     }
 
-    /// Waits until the cartridges are empty, or hold only what cannot be read, and erased if that is due. `progress`
-    /// counts the bytes moved.
+    /// Waits until the cartridges are empty, or hold only what cannot be read, and erased if that is due and allowed.
+    /// `progress` counts the bytes moved.
     pub async fn await_repack(
         &self,
         begun: &[RepackReport],
@@ -116,27 +156,33 @@ impl Store {
         let (db, total) = (self.catalog.read(), begun.iter().map(|report| report.live_bytes).sum::<u64>());
         self.mover.rouse_upkeep().await?;
         loop {
-            let (mut reports, mut unfinished) = (Vec::new(), Vec::new());
-            for RepackReport { barcode, .. } in begun {
-                if let Some(repack) = repacks::get(db, barcode).await?.filter(|it| it.phase != RepackPhase::Stalled)
-                    && (repack.phase != RepackPhase::Released
-                        || repacks::may_erase(db, &repack, self.mover.erase_after()).await?)
+            let (mut reports, mut unfinished, survey) = (Vec::new(), Vec::new(), self.mover.survey().await?);
+            for RepackReport { barcode, volume, .. } in begun {
+                if let Some(repack) = repacks::get(db, barcode).await?
+                    && self.is_at_work(&survey, &repack).await?
                 {
                     unfinished.push(repack);
                 }
                 // Read last, so that the report is never older than the finding that the work has ended.
                 let repack = repacks::get(db, barcode).await?;
-                let cartridge = cartridges::get(db, barcode).await?;
-                reports.extend(cartridge.map(|mut cartridge| {
-                    // An erased cartridge may be in use again already.
-                    if repack.is_none() && cartridge.state != CartridgeState::Retired {
-                        (cartridge.state, cartridge.live_bytes) = (CartridgeState::Blank, 0);
-                    }
-                    self.report_repack(&cartridge, repack.as_ref())
-                }));
+                let Some(mut cartridge) = cartridges::get(db, barcode).await? else { continue };
+                // An erased cartridge may be in use again already.
+                if cartridge.volume != *volume {
+                    (cartridge.state, cartridge.live_bytes) = (CartridgeState::Blank, 0);
+                }
+                let hold = match repack.as_ref().filter(|_| cartridge.volume == *volume) {
+                    Some(repack) => self.why_held(&cartridge, repack).await?,
+                    None => None,
+                };
+                reports.push(RepackReport { hold, ..self.report_repack(&cartridge, repack.as_ref()) });
             }
             progress.set(total.saturating_sub(reports.iter().map(|report| report.live_bytes).sum()), total);
             if unfinished.is_empty() {
+                // What has become of the cartridges is to be on tape too.
+                if changes::has_announcement(db).await? && !self.mover.is_migration_blocked() {
+                    self.mover.next_upkeep_step().await?;
+                    continue;
+                }
                 return Ok(reports);
             }
             let survey = self.mover.survey().await?;
@@ -144,8 +190,11 @@ impl Store {
                 unfinished.iter().map(|it| self.obstacle_to_repack(&survey, it)).collect();
             // The batch that ended the work may also have filled the last cartridge.
             let mut is_ending = false;
-            for repack in unfinished.iter().filter(|repack| repack.phase == RepackPhase::Moving) {
-                is_ending |= repacks::phase_due(db, repack).await? == RepackPhase::Released;
+            for repack in &unfinished {
+                is_ending |= match repack.phase {
+                    RepackPhase::Moving => repacks::phase_due(db, repack).await? == RepackPhase::Released,
+                    _ => survey.obstacle_to_reading(&repack.barcode).is_none() && self.mover.may_erase(repack).await?,
+                };
             }
             if let Some(cause) = obstacles.filter(|_| !is_ending).and_then(|mut all| all.pop()) {
                 return Err(UpkeepError::Blocked(cause));
@@ -154,9 +203,59 @@ impl Store {
         }
     }
 
+    async fn is_at_work(&self, survey: &Survey, repack: &Repack) -> Result<bool, CatalogError> {
+        Ok(match repack.phase {
+            RepackPhase::Stalled => false,
+            RepackPhase::Released if !self.mover.is_past_grace(repack) => false,
+            RepackPhase::Released if repack.seeks_deletions() => survey.next_to_index().is_some(),
+            RepackPhase::Released => {
+                let obstacle = repacks::obstacle_to_erasing(self.catalog.read(), repack).await?;
+                repack.holds.is_empty() && matches!(obstacle, None | Some(Obstacle::Records(_)))
+            }
+            _ => true,
+        })
+    }
+
+    /// Why a repack has come to a stop, and the way out, as a sentence without its full stop.
+    pub(super) async fn why_held(
+        &self,
+        cartridge: &Cartridge,
+        repack: &Repack,
+    ) -> Result<Option<String>, CatalogError> {
+        let (db, barcode) = (self.catalog.read(), &cartridge.barcode);
+        if repack.phase == RepackPhase::Stalled {
+            let first = tape_extents::on_cartridge(db, barcode, Cursor::default(), None, 1).await?;
+            let named = versions::by_blobs(db, &first.iter().map(|(blob, _)| *blob).collect::<Vec<_>>()).await?;
+            let name = named.first().map(|it| format!(", such as {:?}", format!("s3://{}/{}", it.bucket, it.key)));
+            return Ok(Some(format!(
+                "it cannot be emptied, since damaged objects are on it{}; `tapewell damaged` lists them. Verify it \
+                 after cleaning the drive, upload them again, delete them, or run `tapewell repack --cancel {barcode}`",
+                name.unwrap_or_default()
+            )));
+        }
+        if let Some(why) = why_kept(&repack.holds).filter(|_| !repack.retire) {
+            return Ok(Some(why));
+        }
+        let is_due = repack.phase == RepackPhase::Released && self.mover.is_past_grace(repack);
+        let cause = match if is_due { repacks::obstacle_to_erasing(db, repack).await? } else { None } {
+            Some(Obstacle::Damage) => "it may hold objects that are now damaged".to_owned(),
+            Some(Obstacle::Ahead(other)) => format!(
+                "cartridge {other} is ahead of the catalogue; stop the server and run `tapewell rebuild --roll-forward`"
+            ),
+            Some(Obstacle::Records(_)) => {
+                "deletions or other records that are still needed are not on other cartridges yet".to_owned()
+            }
+            None => return Ok(None),
+        };
+        Ok(Some(format!("it is not being erased, since {cause}")))
+    }
+
     pub(super) fn obstacle_to_repack(&self, survey: &Survey, repack: &Repack) -> Option<String> {
         let barcode = &repack.barcode;
         let cause = match repack.phase {
+            RepackPhase::Released if survey.obstacle_to_reading(barcode).is_none() => {
+                self.mover.obstacle_to_migration()
+            }
             RepackPhase::Records | RepackPhase::Released if !repack.lost => {
                 survey.obstacle_to_reading(barcode).map(|cause| format!("it {cause}"))
             }
@@ -170,15 +269,24 @@ impl Store {
     }
 }
 
-/// Why a cartridge is not to be repacked, as the rest of a sentence that begins with its barcode.
-fn refusal(survey: &Survey, cartridge: &Cartridge, lost: bool) -> Option<String> {
-    if !cartridge.holds_our_data() {
-        return Some(format!("is {}, and holds nothing that this site wrote and still needs", cartridge.state));
+fn why_kept(holds: &[Hold]) -> Option<String> {
+    let causes: Vec<String> = holds.iter().map(Hold::to_string).collect();
+    (!causes.is_empty()).then(|| format!("it is not being erased, since {}", causes.join(". Also, ")))
+}
+
+/// Why a cartridge is not to be repacked, as the rest of a sentence that begins with its barcode. An emptied one
+/// `may_go_on` to another comparison, or to being retired.
+fn refusal(survey: &Survey, cartridge: &Cartridge, request: &RepackRequest, may_go_on: bool) -> Option<String> {
+    let lost = request.lost;
+    if !cartridge.can_be_repacked() && !may_go_on {
+        return Some(format!("is {}, and holds nothing that this site still needs", cartridge.state));
     }
-    if cartridge.is_unread() && !lost {
-        return Some(
-            "may hold objects that the catalogue lacks; run `tapewell rebuild --roll-forward` first".to_owned(),
-        );
+    if cartridge.is_unread() && !lost && !(request.retire && cartridge.unread == Some(Unread::Missing)) {
+        let or =
+            if cartridge.unread == Some(Unread::Missing) { ", or if that cannot read it, add --retire" } else { "" };
+        return Some(format!(
+            "may hold objects that the catalogue lacks; run `tapewell rebuild --roll-forward` first{or}"
+        ));
     }
     match survey.obstacle_to_reading(&cartridge.barcode) {
         Some(cause) if !lost => Some(format!("{cause}; if it is gone for good, add --lost")),

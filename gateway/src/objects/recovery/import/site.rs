@@ -1,6 +1,6 @@
 //! Importing the objects of another Tapewell site, from the manifests on its cartridges.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -9,12 +9,13 @@ use uuid::Uuid;
 
 use super::{Arrival, ImportError, Imported};
 use crate::catalog::found;
-use crate::model::{Bucket, Id, Progress, Version};
+use crate::model::{Bucket, Id, Progress};
 use crate::mover::survey::{self, Reading};
 use crate::objects::Store;
-use crate::objects::recovery::fate::Fate;
-use crate::objects::recovery::shelf::{Judged, Origin, Page, Shelf};
+use crate::objects::recovery::location::Shelved;
+use crate::objects::recovery::shelf::{Key, Origin, Page, Shelf};
 use crate::objects::recovery::{CartridgeProblem, cartridges};
+use crate::witness::fate::Fate;
 
 /// Two imports would mix what they find.
 static ONE_AT_A_TIME: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
@@ -69,7 +70,7 @@ impl Store {
             async move {
                 let barcode = name.clone();
                 let read = move |tape: &mut dyn tapecore::drive::Tape| {
-                    survey::read_cartridge(tape, &name, (&catalog, &runtime), is_other(catalog.site()))
+                    survey::read_cartridge(tape, &name, (&catalog, &runtime), is_other(catalog.site()), false)
                 };
                 self.mover.inspect(&barcode, read).await
             }
@@ -90,8 +91,13 @@ impl Store {
         let buckets = found::buckets(self.catalog.read(), site).await?;
         // What that site had imported itself can be read only from cartridges that this one has imported too.
         let mut volumes = cartridges::volumes(self.catalog.read()).await?;
-        volumes.retain(|volume, _| readings.iter().flat_map(|it| &it.adopted).any(|peer| peer.volume == *volume));
-        volumes.extend(readings.iter().filter_map(|reading| Some((reading.volume()?, reading.barcode.clone()))));
+        volumes.retain(|volume| readings.iter().flat_map(|it| &it.adopted).any(|peer| peer.volume == *volume));
+        for (volume, reading) in readings.iter().filter_map(|reading| Some((reading.volume()?, reading))) {
+            volumes.insert(
+                volume,
+                Shelved { barcode: reading.barcode.clone(), is_spent: false, last_batch: reading.last_batch },
+            );
+        }
         let origin = Origin { site, volumes: Arc::new(volumes), is_own: false, may_lack_removals: false };
         let shelves = buckets.chunk_by(|one, next| one.name == next.name).map(|found| Shelf::new(&origin, found, None));
         let shelves: BTreeMap<_, _> = shelves.filter(|it| it.live.is_some()).map(|it| (it.name.clone(), it)).collect();
@@ -133,7 +139,7 @@ impl Store {
             FoundBucketReport { name: shelf.name.clone(), objects: 0, bytes: 0, mapped: !targets.is_empty() };
         let mut page = shelf.page(self.catalog.read(), "").await?;
         while let Some((last, _)) = page.keys.last_key_value() {
-            for (fate, version) in page.versions() {
+            for (fate, version) in page.versions().map(|(_, row, version)| (row.fate, version)) {
                 match &version.object {
                     Some(object) if fate.exists() => {
                         (found.objects, found.bytes) = (found.objects + 1, found.bytes.saturating_add(object.size));
@@ -180,17 +186,20 @@ fn one_site(readings: &[Reading], own: Uuid) -> Result<Uuid, ImportError> {
 
 /// A bucket without versioning takes only the latest version of a key, and no delete marker.
 fn arrivals(page: &Page, bucket: &Bucket, prefix: &str) -> Vec<Arrival> {
-    let arrival = |(key, rows): (&String, &Vec<Judged>)| {
+    let arrival = |(key, found): (&String, &Key)| {
         // What was overwritten over there stays so, even if its replacement is on a cartridge that is not here.
-        let mut versions: Vec<Version> =
-            rows.iter().filter(|row| row.fate == Fate::Live).flat_map(|row| row.candidate.version.clone()).collect();
-        if bucket.versioning.is_none() {
-            versions.truncate(1);
-            versions.retain(|version| version.object.is_some());
+        let live = found.rows.iter().filter(|row| row.fate == Fate::Live);
+        let (mut versions, mut blobs) = (Vec::new(), HashMap::new());
+        for row in live.take(if bucket.versioning.is_some() { usize::MAX } else { 1 }) {
+            let Some(mut version) = row.candidate.version.clone() else { continue };
+            if let Some((object, number)) = version.object.as_mut().zip(row.content) {
+                // The other site may have given one id to different bytes.
+                object.blob = Id(number as i64);
+                blobs.extend(found.contents[number].located.clone().map(|located| (object.blob, located)));
+            }
+            versions.extend(Some(version).filter(|it| it.object.is_some() || bucket.versioning.is_some()));
         }
         versions.reverse();
-        let objects = versions.iter().flat_map(|version| &version.object);
-        let blobs = objects.filter_map(|object| Some((object.blob, page.located.get(&object.blob)?.clone()))).collect();
         (!versions.is_empty()).then(|| Arrival { key: format!("{prefix}{key}"), versions, blobs })
     };
     page.keys.iter().filter_map(arrival).collect()

@@ -5,28 +5,37 @@ use std::collections::HashSet;
 use crate::catalog::found::Removal;
 use crate::model::{Id, NULL_VERSION, Version};
 
-pub(super) struct Candidate {
-    pub(super) id: Id,
+pub(crate) struct Candidate {
+    pub(crate) id: Id,
     /// Absent if only its removal was found.
-    pub(super) version: Option<Version>,
-    pub(super) removal: Removal,
+    pub(crate) version: Option<Version>,
+    pub(crate) removal: Removal,
     /// Whether all its bytes are at hand. A delete marker's always are.
-    pub(super) is_whole: bool,
+    pub(crate) is_whole: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Fate {
+pub(crate) enum Fate {
     Live,
     /// It was overwritten, but by a version that is not whole, so it is the best that is left.
     Reverted,
     /// It would be live if it were whole.
     Lacking,
+    /// An earlier release's catalogue once had it, and its deletion may be on a cartridge that has not been read.
+    PresumedDeleted,
+    /// It would be live, but another bucket has its bucket's name now, or its bucket was removed.
+    Stray,
     Gone,
 }
 
 impl Fate {
-    pub(super) fn exists(self) -> bool {
+    pub(crate) fn exists(self) -> bool {
         matches!(self, Self::Live | Self::Reverted)
+    }
+
+    /// Whether it is kept apart, for a later rebuild to look at again.
+    pub(crate) fn is_pending(self) -> bool {
+        matches!(self, Self::Lacking | Self::PresumedDeleted | Self::Stray)
     }
 }
 
@@ -34,7 +43,7 @@ impl Fate {
 ///
 /// A version is *settled* once it exists or is gone. An overwrite takes effect when its replacement is settled, and so
 /// does the implied one of an older version by a newer that S3 shows under the same id.
-pub(super) fn decide<'a>(candidates: impl Iterator<Item = &'a Candidate>) -> Vec<Fate> {
+pub(crate) fn decide<'a>(candidates: impl Iterator<Item = &'a Candidate>) -> Vec<Fate> {
     let (mut settled, mut settled_names, mut lacking_names) = (HashSet::new(), HashSet::new(), HashSet::new());
     let fate = |candidate: &'a Candidate| {
         let replacement = if let Removal::ReplacedBy(id) = candidate.removal { Some(id) } else { None };

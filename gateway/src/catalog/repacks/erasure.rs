@@ -1,0 +1,82 @@
+//! The catalogue's side of an erasure. It only says when to look at the cartridge, which is the other witness.
+
+use std::time::Duration;
+
+use super::{Repack, all, forget, get, holds_objects, save};
+use crate::catalog::{CatalogError, Db, Tx, cartridges, changes, damage, records, roster, tape_queue};
+use crate::model::{CartridgeState, Hold, HoldCause, RepackPhase, Time, Unread};
+
+/// Whether the cartridge is due for the comparison that may end in its erasure.
+pub(crate) async fn may_erase(db: &Db, repack: &Repack, grace: Duration, now: Time) -> Result<bool, CatalogError> {
+    Ok(repack.phase == RepackPhase::Released
+        && repack.released_at.is_some_and(|released| released + grace <= now)
+        && cartridges::get(db, &repack.barcode).await?.is_some_and(|it| it.state == CartridgeState::Emptied)
+        && !holds_objects(db, &repack.barcode).await?
+        && obstacle_to_erasing(db, repack).await?.is_none())
+}
+
+/// What is in the way of an erasure whose time has come.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Obstacle {
+    /// This cartridge shows that the catalogue has gone back in time.
+    Ahead(String),
+    /// Something was found missing since the repack began, and the old copy may be on it.
+    Damage,
+    /// Records that were queued for this lane are not synced yet.
+    Records(crate::catalog::lanes::Lane),
+}
+
+pub(crate) async fn obstacle_to_erasing(db: &Db, repack: &Repack) -> Result<Option<Obstacle>, CatalogError> {
+    if let Some(barcode) = cartridges::unread(db, Unread::Ahead, 1).await?.pop() {
+        return Ok(Some(Obstacle::Ahead(barcode)));
+    }
+    if damage::any_loss_since(db, repack.started_at).await? {
+        return Ok(Some(Obstacle::Damage));
+    }
+    // With no cartridge left to write to, deletions that wait are for the comparison to judge.
+    let has_tape = cartridges::any_takes_writes(db).await?;
+    for lane in &repack.carried_to {
+        if changes::pending_in(db, lane, repack.carried_mark, has_tape).await? {
+            return Ok(Some(Obstacle::Records(lane.clone())));
+        }
+    }
+    Ok(None)
+}
+
+/// Puts the erasure off until the deletions that are queued are on tape, and makes them due.
+pub(crate) async fn await_records(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
+    let Some(mut repack) = get(tx, barcode).await? else { return Ok(()) };
+    repack.carried_to.extend(changes::lanes_with_deletions(tx).await?);
+    save(tx, &Repack { carried_mark: tape_queue::mark_flush(tx).await?, ..repack }).await
+}
+
+/// Records what a comparison found. What the catalogue does not know shows that it has gone back in time.
+pub(crate) async fn hold(tx: &Tx, barcode: &str, holds: Vec<Hold>) -> Result<(), CatalogError> {
+    let Some(repack) = get(tx, barcode).await? else { return Ok(()) };
+    if holds.iter().any(|hold| hold.cause == HoldCause::Unknown) {
+        cartridges::mark_unread(tx, barcode, Unread::Ahead).await?;
+    }
+    save(tx, &Repack { holds, ..repack }).await
+}
+
+/// Notes that a cartridge's records are known. After the last at hand, those that waited for them are compared again.
+pub(crate) async fn note_indexed(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
+    cartridges::mark_indexed(tx, barcode).await?;
+    if cartridges::all(tx).await?.iter().any(|it| it.present && it.is_unindexed()) {
+        return Ok(());
+    }
+    for repack in all(tx).await?.into_iter().filter(|it| it.holds.iter().any(|hold| hold.cause == HoldCause::Unindexed))
+    {
+        hold(tx, &repack.barcode, Vec::new()).await?;
+    }
+    Ok(())
+}
+
+pub(crate) async fn note_erased(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
+    if let Some(volume) = cartridges::get(tx, barcode).await?.and_then(|cartridge| cartridge.volume) {
+        records::forget(tx, volume).await?;
+        roster::note_erased(tx, barcode, volume).await?;
+    }
+    cartridges::reset(tx, barcode).await?;
+    forget(tx, barcode).await
+}

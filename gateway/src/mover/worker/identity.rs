@@ -1,0 +1,56 @@
+//! Making sure that a cartridge is what the catalogue takes it for, and noticing a catalogue that has gone back in time.
+
+use tapecore::ltfs::{Access, Contents, Index, Label, LtfsError, Volume};
+
+use super::mount::describe;
+use super::{JobError, Worker};
+use crate::catalog::cartridges::{self, Cartridge};
+use crate::layout::Site;
+use crate::model::Unread;
+use crate::witness;
+
+impl Worker {
+    pub(super) fn expect_volume(&mut self, cartridge: &Cartridge, contents: Contents) -> Result<Label, JobError> {
+        match contents {
+            Contents::Ltfs(label) if Some(label.uuid) == cartridge.volume => Ok(label),
+            other if self.holds_batches_of_ours(&other)? => Err(self.leave_alone(&cartridge.barcode)),
+            other => {
+                let advice = "; if the catalogue is from an earlier time, run `tapewell rebuild --roll-forward`";
+                Err(JobError::Unexpected(format!(
+                    "it should hold volume {}, but holds {}{}",
+                    cartridge.volume.unwrap_or_default(),
+                    describe(&other),
+                    if other == Contents::Blank { advice } else { "" }
+                )))
+            }
+        }
+    }
+
+    /// For a volume that the catalogue does not expect here: this site may have written it later, or under another label.
+    pub(super) fn holds_batches_of_ours(&mut self, contents: &Contents) -> Result<bool, JobError> {
+        if !matches!(contents, Contents::Ltfs(_)) {
+            return Ok(false);
+        }
+        match Volume::mount(&mut self.bay.drive, Access::Read) {
+            Ok(volume) => Ok(Site(self.context.catalog.site()).newest_batch(volume.index()).is_some()),
+            Err(LtfsError::Drive(error)) if !error.blames_cartridge() => Err(error.into()),
+            Err(_) => Ok(false),
+        }
+    }
+
+    pub(super) fn is_ahead(&self, cartridge: &Cartridge, index: &Index) -> bool {
+        witness::is_ahead(cartridge, Site(self.context.catalog.site()), index)
+    }
+
+    /// Keeps all writes off a cartridge that is ahead of the catalogue, until a rebuild has read it.
+    pub(super) fn leave_alone(&mut self, barcode: &str) -> JobError {
+        tracing::error!(barcode, "the cartridge is left alone, since {}", JobError::Ahead);
+        if let Some(loaded) = &mut self.loaded {
+            loaded.abandon_volume();
+        }
+        let barcode = barcode.to_owned();
+        let marked = self.write(async move |tx| cartridges::mark_unread(&tx, &barcode, Unread::Ahead).await);
+        self.context.upkeep.wake();
+        marked.map_or_else(JobError::from, |()| JobError::Ahead)
+    }
+}
