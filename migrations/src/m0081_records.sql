@@ -32,6 +32,8 @@ UPDATE cartridges SET unread = 'missing' WHERE note LIKE 'the last rebuild could
 ALTER TABLE cartridges ADD COLUMN is_indexed BOOLEAN NOT NULL DEFAULT FALSE;
 -- Whether a rebuild has read it since a server last ran.
 ALTER TABLE cartridges ADD COLUMN is_surveyed BOOLEAN NOT NULL DEFAULT FALSE;
+-- Whether its newest batch has been seen to be this catalogue's since a server last started.
+ALTER TABLE cartridges ADD COLUMN is_witnessed BOOLEAN NOT NULL DEFAULT FALSE;
 -- False while every object that was recorded on the volume is still needed there.
 ALTER TABLE cartridges ADD COLUMN has_dead_data BOOLEAN NOT NULL DEFAULT TRUE;
 
@@ -49,6 +51,9 @@ ALTER TABLE changes ADD COLUMN removes BIGINT;
 UPDATE changes SET removes = CAST(SUBSTR(record, 32, 16) AS BIGINT)
     WHERE record LIKE '{"type":"version_removed","id":________________,"bucket"%';
 CREATE INDEX changes_by_removed ON changes (removes) WHERE removes IS NOT NULL;
+-- The version that it makes, from bytes that another has.
+ALTER TABLE changes ADD COLUMN creates BIGINT;
+CREATE INDEX changes_by_created ON changes (creates) WHERE creates IS NOT NULL;
 CREATE INDEX changes_free ON changes (pool, copy, due_at) WHERE NOT waits;
 
 -- JSON: what the last comparison found that stops the erasure.

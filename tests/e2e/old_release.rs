@@ -50,8 +50,7 @@ impl OldSite {
     /// The site may have been off for years, which holds erasure until the time is confirmed.
     async fn start_and_confirm_the_clock(&mut self) {
         self.site.start().await;
-        let outcome = self.site.cli(&["clock", "confirm"]).await;
-        assert!(outcome.code == Some(0) || outcome.stderr.contains("unrecognized subcommand"), "{outcome:?}");
+        self.site.ok("clock confirm").await;
     }
 
     async fn start_erasing_at_once(&mut self) {

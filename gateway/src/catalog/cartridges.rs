@@ -181,7 +181,7 @@ pub(crate) async fn unread(db: &Db, unread: Unread, limit: usize) -> Result<Vec<
 /// To be called just before a batch's manifest is written, when all that it names is in the catalogue.
 pub(crate) async fn begin_batch(tx: &Tx, barcode: &str, number: u64) -> Result<(), CatalogError> {
     // A closing manifest may follow it.
-    let sql = "UPDATE cartridges SET last_batch = $2 WHERE barcode = $1";
+    let sql = "UPDATE cartridges SET last_batch = $2, is_witnessed = TRUE WHERE barcode = $1";
     tx.execute(sql, args![barcode, number.saturating_add(1)]).await.map(drop)
 }
 
@@ -189,9 +189,19 @@ pub(super) async fn mark_indexed(tx: &Tx, barcode: &str) -> Result<(), CatalogEr
     tx.execute("UPDATE cartridges SET is_indexed = TRUE WHERE barcode = $1", args![barcode]).await.map(drop)
 }
 
-/// To be called when a server starts.
+/// To be called when a server starts, since the catalogue may be an old one unless a rebuild has just checked it.
 pub(crate) async fn end_survey(tx: &Tx) -> Result<(), CatalogError> {
-    tx.execute("UPDATE cartridges SET is_surveyed = FALSE WHERE is_surveyed", args![]).await.map(drop)
+    let sql = "UPDATE cartridges SET is_witnessed = is_surveyed, is_surveyed = FALSE WHERE is_witnessed OR is_surveyed";
+    tx.execute(sql, args![]).await.map(drop)
+}
+
+pub(crate) async fn mark_witnessed(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
+    tx.execute("UPDATE cartridges SET is_witnessed = TRUE WHERE barcode = $1", args![barcode]).await.map(drop)
+}
+
+/// The open cartridges at hand that would show whether the catalogue has gone back, and have not been looked at.
+pub(crate) async fn unwitnessed(db: &Db) -> Result<Vec<String>, CatalogError> {
+    db.all("SELECT barcode FROM cartridges WHERE state = 'open' AND present AND NOT is_witnessed", args![]).await
 }
 
 /// For a cartridge that no longer holds its volume.
@@ -206,7 +216,7 @@ pub(super) async fn reset(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
 /// Names the volume before it is made, so that a format that was cut short is known to be ours.
 pub(crate) async fn begin_format(tx: &Tx, barcode: &str, volume: Uuid, lane: &Lane) -> Result<(), CatalogError> {
     let sql = "UPDATE cartridges SET state = $2, note = NULL, volume_uuid = $3, pool = $4, copy = $5, generation = 0,
-               begun = $6, last_batch = NULL, is_indexed = TRUE, has_dead_data = FALSE WHERE barcode = $1";
+               begun = $6, last_batch = NULL, is_indexed = TRUE, is_witnessed = TRUE, has_dead_data = FALSE WHERE barcode = $1";
     tx.execute(sql, args![barcode, CartridgeState::Formatting, volume, lane.pool, lane.copy, tx.next_id()])
         .await
         .map(drop)

@@ -52,7 +52,7 @@ async fn record_in(
         return Ok(());
     }
     for lane in lanes {
-        queue(tx, bucket, Some(change), lane, wait, change.is_deletion()).await?;
+        queue(tx, bucket, Some(change), lane, wait, true).await?;
     }
     Ok(())
 }
@@ -78,15 +78,30 @@ async fn queue(
     change: Option<&Change>,
     lane: &Lane,
     wait: Duration,
-    waits: bool,
+    is_new: bool,
 ) -> Result<(), CatalogError> {
-    let sql = "INSERT INTO changes (pool, copy, id, bucket_id, record, queued_at, due_at, waits, removes)
-               VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)";
+    let sql = "INSERT INTO changes (pool, copy, id, bucket_id, record, queued_at, due_at, waits, removes, creates)
+               VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)";
     let (record, now) = (serde_json::to_string(&change)?, Time::now());
-    let removes = if let Some(Change::VersionRemoved { id, .. }) = change { Some(id) } else { None };
-    tx.execute(sql, args![lane.pool, lane.copy, tx.next_id(), bucket, record, now, now + wait, waits, removes]).await?;
+    let (removes, creates) = match change {
+        Some(Change::VersionRemoved { id, .. }) => (Some(id), None),
+        Some(Change::Version(it)) if is_new && it.id == it.revision => (None, Some(it.id)),
+        _ => (None, None),
+    };
+    let waits = is_new && change.is_some_and(Change::is_deletion);
+    let row = args![lane.pool, lane.copy, tx.next_id(), bucket, record, now, now + wait, waits, removes, creates];
+    tx.execute(sql, row).await?;
     tx.count_up(Counter::PendingChanges, 1);
     Ok(())
+}
+
+/// Those of these versions that share another's bytes, and whose own record is still to be written.
+pub(crate) async fn queued_creations(db: &Db, versions: &[Id]) -> Result<Vec<Id>, CatalogError> {
+    if versions.is_empty() {
+        return Ok(Vec::new());
+    }
+    let sql = format!("SELECT creates FROM changes WHERE creates IS NOT NULL AND creates IN ({})", id_list(versions));
+    db.all(&sql, args![]).await
 }
 
 /// Those of these versions whose removal is queued.

@@ -58,7 +58,7 @@ pub(super) async fn set_copy(tx: &Tx, blob: Id, size: u64, lane: &Lane, policy: 
          VALUES ($1, $2, $3, $4, $5, $6, $7, 0, 0, 'waiting')
          ON CONFLICT (blob_id, copy) DO UPDATE SET pool = excluded.pool, pack = excluded.pack,
          due_at = CASE WHEN tape_queue.due_at > 0 THEN excluded.due_at ELSE tape_queue.due_at END";
-    let (queued_at, pack) = (blob.time(), size < policy.pack_below);
+    let (queued_at, pack) = (blob.time().min(Time::now()), size < policy.pack_below);
     tx.execute(sql, args![blob, lane.copy, lane.pool, size, pack, queued_at, queued_at + policy.migrate_after])
         .await
         .map(drop)
@@ -222,14 +222,6 @@ pub(crate) async fn retry_unreadable(tx: &Tx) -> Result<(), CatalogError> {
 /// Some of the blobs whose data could not be read.
 pub(crate) async fn unreadable(db: &Db, limit: usize) -> Result<Vec<Id>, CatalogError> {
     db.all("SELECT blob_id FROM tape_queue WHERE state = 'unreadable' AND NOT recopy LIMIT $1", args![limit]).await
-}
-
-/// Copies whose data could not be read although tape has some, unless that is being fetched. Each says if it is a recopy.
-pub(crate) async fn unreadable_but_on_tape(db: &Db, limit: usize) -> Result<Vec<(Id, u8, bool)>, CatalogError> {
-    let sql = "SELECT blob_id, copy, recopy FROM tape_queue q WHERE state = 'unreadable'
-               AND EXISTS (SELECT 1 FROM tape_extents WHERE blob_id = q.blob_id)
-               AND NOT EXISTS (SELECT 1 FROM recopies r WHERE r.blob_id = q.blob_id AND r.copy = $1) LIMIT $2";
-    db.all(sql, args![recopies::FETCH_ONLY, limit]).await
 }
 
 /// Records synced extents of one copy number. A copy that they complete leaves the queue; one that they do not goes

@@ -7,7 +7,7 @@ use super::{Attention, LibraryReport, Place, Room, Store, UpkeepStatus};
 use crate::catalog::counters::{self, Counter, Totals};
 use crate::catalog::{CatalogError, cartridges, restores, tape_queue, versions};
 use crate::config::units::format_size;
-use crate::model::{CartridgeState, DEFAULT_POOL, Time};
+use crate::model::{CartridgeState, DEFAULT_POOL, Time, Unread};
 
 /// Of each kind of trouble.
 const NAMED_AT_MOST: usize = 10;
@@ -102,6 +102,7 @@ impl Store {
         attention.extend(self.stuck_objects().await?);
         attention.extend(self.stuck_restores(&totals).await?);
         attention.extend(self.suspect_cartridges().await?);
+        attention.extend(self.unread_cartridges().await?);
         let nodes = self.nodes(&mut attention).await?;
         let remotes = self.remote_reports().await?;
         attention.extend(self.replication_troubles(&remotes).await?);
@@ -210,13 +211,35 @@ impl Store {
     async fn suspect_cartridges(&self) -> Result<Vec<Attention>, CatalogError> {
         let suspects = cartridges::present_in(self.catalog.read(), CartridgeState::Suspect, NAMED_AT_MOST).await?;
         let warn = |cartridge: cartridges::Cartridge| {
-            let advice = if cartridge.is_unread() { "" } else { " `tapewell repack --suspect` moves them off it." };
             let (live, note) = (format_size(cartridge.live_bytes), cartridge.note.unwrap_or_default());
             let barcode = cartridge.barcode;
             Attention::warning(format!(
-                "Cartridge {barcode}, which holds {live} of objects, is suspect: {note}.{advice}"
+                "Cartridge {barcode}, which holds {live} of objects, is suspect: {note}. `tapewell repack --suspect` moves them off it."
             ))
         };
-        Ok(suspects.into_iter().map(warn).collect())
+        Ok(suspects.into_iter().filter(|cartridge| !cartridge.is_unread()).map(warn).collect())
+    }
+
+    async fn unread_cartridges(&self) -> Result<Vec<Attention>, CatalogError> {
+        let named = async |unread| {
+            let mut barcodes = cartridges::unread(self.catalog.read(), unread, NAMED_AT_MOST + 1).await?;
+            barcodes.iter_mut().skip(NAMED_AT_MOST).for_each(|last| "and more".clone_into(last));
+            Ok::<_, CatalogError>(Some(barcodes.join(", ")).filter(|names| !names.is_empty()))
+        };
+        let ahead = named(Unread::Ahead).await?.map(|barcodes| {
+            Attention::critical(format!(
+                "The catalogue is behind its cartridges, as after a snapshot was restored or a label changed: it does \
+                 not know all that is on {barcodes}. That is left alone, nothing is erased, and lifecycle rules wait. \
+                 Stop the server and run `tapewell rebuild --roll-forward`."
+            ))
+        });
+        let missing = named(Unread::Missing).await?.map(|barcodes| {
+            Attention::warning(format!(
+                "The last rebuild could not read {barcodes}, so objects and deletions may be lacking, and lifecycle \
+                 rules wait. Run `tapewell rebuild --roll-forward` with them in the library, or give them up with \
+                 `tapewell repack --lost`."
+            ))
+        });
+        Ok(ahead.into_iter().chain(missing).collect())
     }
 }

@@ -3,30 +3,45 @@
 use std::time::Duration;
 
 use super::{Repack, all, forget, get, holds_objects, save};
-use crate::catalog::{CatalogError, Db, Tx, cartridges, changes, damage, records, roster, tape_queue};
-use crate::model::{CartridgeState, Hold, HoldCause, RepackPhase, Time, Unread};
+use crate::catalog::{CatalogError, Clock, Db, Tx, cartridges, changes, damage, records, roster, tape_queue};
+use crate::model::{CartridgeState, Hold, HoldCause, RepackPhase, Unread};
+
+impl Repack {
+    /// By time that was seen to pass.
+    pub(crate) fn is_past_grace(&self, grace: Duration, clock: &Clock) -> bool {
+        self.released_at.is_some_and(|released| grace.is_zero() || released + grace <= clock.witnessed())
+    }
+}
 
 /// Whether the cartridge is due for the comparison that may end in its erasure.
-pub(crate) async fn may_erase(db: &Db, repack: &Repack, grace: Duration, now: Time) -> Result<bool, CatalogError> {
+pub(crate) async fn may_erase(db: &Db, repack: &Repack, grace: Duration, clock: &Clock) -> Result<bool, CatalogError> {
     Ok(repack.phase == RepackPhase::Released
-        && repack.released_at.is_some_and(|released| released + grace <= now)
+        && repack.is_past_grace(grace, clock)
         && cartridges::get(db, &repack.barcode).await?.is_some_and(|it| it.state == CartridgeState::Emptied)
         && !holds_objects(db, &repack.barcode).await?
-        && obstacle_to_erasing(db, repack).await?.is_none())
+        && obstacle_to_erasing(db, repack, clock).await?.is_none())
 }
 
 /// What is in the way of an erasure whose time has come.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Obstacle {
+    Clock,
     /// This cartridge shows that the catalogue has gone back in time.
     Ahead(String),
     /// Something was found missing since the repack began, and the old copy may be on it.
     Damage,
-    /// Records that were queued for this lane are not synced yet.
-    Records(crate::catalog::lanes::Lane),
+    /// Records that were queued for other cartridges are not synced yet.
+    Records,
 }
 
-pub(crate) async fn obstacle_to_erasing(db: &Db, repack: &Repack) -> Result<Option<Obstacle>, CatalogError> {
+pub(crate) async fn obstacle_to_erasing(
+    db: &Db,
+    repack: &Repack,
+    clock: &Clock,
+) -> Result<Option<Obstacle>, CatalogError> {
+    if clock.is_held() {
+        return Ok(Some(Obstacle::Clock));
+    }
     if let Some(barcode) = cartridges::unread(db, Unread::Ahead, 1).await?.pop() {
         return Ok(Some(Obstacle::Ahead(barcode)));
     }
@@ -37,7 +52,7 @@ pub(crate) async fn obstacle_to_erasing(db: &Db, repack: &Repack) -> Result<Opti
     let has_tape = cartridges::any_takes_writes(db).await?;
     for lane in &repack.carried_to {
         if changes::pending_in(db, lane, repack.carried_mark, has_tape).await? {
-            return Ok(Some(Obstacle::Records(lane.clone())));
+            return Ok(Some(Obstacle::Records));
         }
     }
     Ok(None)

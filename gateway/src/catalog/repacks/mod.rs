@@ -214,7 +214,7 @@ async fn is_surplus(tx: &Tx, policies: &Policies, blob: Id, copy: u8) -> Result<
     let is_locked = named_by.iter().filter_map(|version| version.object.as_ref()).any(|object| {
         let attributes = &object.attributes;
         attributes.legal_hold == Some(true)
-            || attributes.retention.is_some_and(|retention| retention.until > Time::now())
+            || attributes.retention.is_some_and(|retention| retention.until > tx.clock().witnessed())
     });
     if copy <= copies || is_locked {
         return Ok(false);
@@ -262,7 +262,7 @@ pub(crate) async fn advance(tx: &Tx, barcode: &str) -> Result<bool, CatalogError
         Some(CartridgeState::Foreign) => forget(tx, barcode).await?,
         Some(CartridgeState::Full) if !repack.retire => {
             cartridges::set_state(tx, barcode, CartridgeState::Emptied, None).await?;
-            save(tx, &Repack { released_at: Some(Time::now()), ..repack }).await?;
+            save(tx, &Repack { released_at: Some(tx.clock().stamp()), ..repack }).await?;
             announce(tx, barcode).await?;
         }
         _ => retire(tx, barcode).await?,

@@ -5,6 +5,7 @@
 
 mod cache_faults;
 mod choice;
+mod doubt;
 mod repack;
 mod review;
 mod rounds;
@@ -12,7 +13,7 @@ mod scrub;
 mod survey;
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
@@ -27,7 +28,7 @@ use crate::catalog::counters::{self, Counter};
 use crate::catalog::policies::Policies;
 use crate::catalog::{CatalogError, buckets, changes, pins, policy_passes};
 use crate::config::{Config, UpkeepConfig};
-use crate::model::{Change, Id, Time};
+use crate::model::{Change, Id};
 
 const TICK: Duration = Duration::from_secs(1);
 /// Leaves the catalogue's writer to others between the pages of long work.
@@ -52,6 +53,8 @@ struct Posted {
     /// The cache would not take fetched data, so the tape would be read for nothing.
     paused: Option<Trouble>,
     is_survey_stale: bool,
+    /// Whether a lifecycle rule waits for the open cartridges to be looked at.
+    wants_witness: bool,
 }
 
 /// The cartridges that there is work on.
@@ -61,13 +64,13 @@ type Wanted = BTreeMap<String, Urgency>;
 #[derive(Default)]
 struct Memory {
     has_begun_passes: bool,
-    survey: Option<(Time, Survey)>,
+    survey: Option<(Instant, Survey)>,
     review: review::Review,
     /// Blobs whose cached data has been checked since the last review.
     checked: HashSet<Id>,
     /// Cartridges that were not worth repacking, with their live bytes then.
     dense: BTreeSet<(String, u64)>,
-    sampled_at: Time,
+    sampled_at: Option<Instant>,
     compared: repack::Compared,
 }
 
@@ -163,7 +166,7 @@ impl Mover {
     }
 
     pub(crate) fn is_past_grace(&self, repack: &crate::catalog::repacks::Repack) -> bool {
-        repack.released_at.is_some_and(|released| released + self.erase_after() <= Time::now())
+        repack.is_past_grace(self.erase_after(), self.context.catalog.clock())
     }
 
     pub(crate) fn erase_after(&self) -> Duration {
@@ -200,11 +203,10 @@ async fn step(context: &Context, memory: &mut Memory) -> Result<bool, CatalogErr
         memory.has_begun_passes = true;
     }
     let is_stale = std::mem::take(&mut context.upkeep.posted.lock().is_survey_stale);
-    let (taken, survey) =
-        match memory.survey.take().filter(|(taken, _)| !is_stale && Time::now() - *taken < SURVEY_LASTS) {
-            Some(fresh) => fresh,
-            None => (Time::now(), Survey::take(context).await?),
-        };
+    let (taken, survey) = match memory.survey.take().filter(|(taken, _)| !is_stale && taken.elapsed() < SURVEY_LASTS) {
+        Some(fresh) => fresh,
+        None => (Instant::now(), Survey::take(context).await?),
+    };
     let mut step = Step { context, survey: &survey, wanted: Wanted::new(), blocked: None, is_busy: false };
     step.apply_policies().await?;
     step.review(memory).await?;
@@ -213,6 +215,7 @@ async fn step(context: &Context, memory: &mut Memory) -> Result<bool, CatalogErr
     step.advance_repacks(&mut memory.compared).await?;
     step.turn_rounds().await?;
     step.plan_verification().await?;
+    step.plan_witnessing().await?;
     step.sample_pools(&mut memory.sampled_at).await?;
 
     let Step { wanted, blocked, is_busy, .. } = step;

@@ -7,7 +7,7 @@ use super::{PAGE, Step, Thresholds};
 use crate::catalog::repacks::{self, Repack};
 use crate::catalog::restores::{self, Setback};
 use crate::catalog::{CatalogError, Db, buckets, cartridges, policy_passes, records};
-use crate::model::{CartridgeState, Id, RepackPhase, Time};
+use crate::model::{CartridgeState, Id, RepackPhase};
 use crate::mover::scheduler::Urgency;
 use crate::mover::{Context, admission};
 use crate::witness;
@@ -139,7 +139,7 @@ impl Step<'_> {
 
 impl Context {
     pub(in crate::mover) async fn may_erase(&self, db: &Db, repack: &Repack) -> Result<bool, CatalogError> {
-        repacks::may_erase(db, repack, self.upkeep.config.erase_after, Time::now()).await
+        repacks::may_erase(db, repack, self.upkeep.config.erase_after, self.catalog.clock()).await
     }
 
     /// Ends the reading of a cartridge's records. If there was a `problem`, the catalogue's own knowledge stands in for

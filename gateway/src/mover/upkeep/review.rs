@@ -1,13 +1,13 @@
 //! Choosing sources afresh when cartridges come and go, and now and then for what seemed hopeless.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::{Memory, PAGE, Step};
 use crate::catalog::counters::{self, Counter};
 use crate::catalog::recopies::{self, Shunned};
 use crate::catalog::restores::{self, Setback};
 use crate::catalog::{CatalogError, repacks};
-use crate::model::{Id, RepackPhase, Time};
+use crate::model::{Id, RepackPhase};
 use crate::mover::admission;
 
 const REVIEW_EVERY: Duration = Duration::from_mins(10);
@@ -15,13 +15,13 @@ const DIVERT_EVERY: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub(super) struct Review {
-    began: Time,
+    began: Option<Instant>,
     /// The cartridges that were present then, and those of them that were failing.
     seen: (Vec<String>, Shunned),
     /// The last that was looked at, while there are more.
     recopy: Option<(Id, u8)>,
     restore: Option<Id>,
-    divert_at: Time,
+    divert_at: Option<Instant>,
 }
 
 impl Step<'_> {
@@ -50,25 +50,25 @@ impl Step<'_> {
     }
 
     pub(super) async fn review(&mut self, Memory { review, checked, .. }: &mut Memory) -> Result<(), CatalogError> {
-        let (catalog, now) = (&self.context.catalog, Time::now());
+        let (catalog, now) = (&self.context.catalog, Instant::now());
         let present = self.survey.cartridges.iter().filter(|it| it.present).map(|it| it.barcode.clone());
         let seen = (present.collect(), self.survey.shunned());
         let is_under_way = review.recopy.is_some() || review.restore.is_some();
-        if seen != review.seen || !is_under_way && now - review.began >= REVIEW_EVERY {
+        if seen != review.seen || !is_under_way && review.began.is_none_or(|began| now - began >= REVIEW_EVERY) {
             *review = Review {
-                began: now,
+                began: Some(now),
                 seen,
                 recopy: Some(Default::default()),
                 restore: Some(Id::default()),
-                divert_at: now,
+                divert_at: None,
             };
             checked.clear();
         }
 
-        if catalog.is_shared() && now >= review.divert_at {
+        if catalog.is_shared() && review.divert_at.is_none_or(|due| now >= due) {
             self.divert_restores().await?;
             // Those that have no other copy are looked at every time, which must stay a small share of the writes.
-            review.divert_at = Time::now() + DIVERT_EVERY + (Time::now() - now) * 20;
+            review.divert_at = Some(Instant::now() + DIVERT_EVERY + now.elapsed() * 20);
         }
         if let Some(after) = review.restore {
             let page = restores::stranded(catalog.read(), after, PAGE).await?;

@@ -42,8 +42,9 @@ fn most_overdue<'a>(
     every: Duration,
     now: Time,
 ) -> Option<&'a Cartridge> {
-    let last_known_good =
-        |it: &Cartridge| it.verified_at.or(it.begun.map(|id| id.time())).or(it.written_at).unwrap_or_default();
+    let last_known_good = |it: &Cartridge| {
+        it.verified_at.or(it.begun.map(|id| id.time()).into_iter().chain(it.written_at).min()).unwrap_or_default()
+    };
     let oldest = cartridges
         .filter(|cartridge| cartridge.holds_our_data() && cartridge.live_bytes > 0)
         .min_by_key(|it| last_known_good(it))?;

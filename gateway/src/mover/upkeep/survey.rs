@@ -1,7 +1,7 @@
 //! The cartridges as they stand, and what can be done with them. It only steers: nothing is decided from it alone.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::Step;
 use crate::catalog::cartridges::{self, Cartridge};
@@ -143,9 +143,9 @@ pub(in crate::mover) fn no_blank_for(lane: &Lane) -> String {
 }
 
 impl Step<'_> {
-    pub(super) async fn sample_pools(&mut self, sampled_at: &mut Time) -> Result<(), CatalogError> {
+    pub(super) async fn sample_pools(&mut self, sampled_at: &mut Option<Instant>) -> Result<(), CatalogError> {
         let (now, used) = (Time::now(), self.survey.used_by_pool());
-        if used.is_empty() || now - *sampled_at < SAMPLE_EVERY {
+        if used.is_empty() || sampled_at.is_some_and(|at| at.elapsed() < SAMPLE_EVERY) {
             return Ok(());
         }
         let (fresh, stale) = (now.earlier_by(SAMPLE_EVERY / 2), now.earlier_by(SAMPLES_KEPT));
@@ -153,7 +153,7 @@ impl Step<'_> {
             .catalog
             .write(move |tx| async move { pool_samples::record(&tx, &used, fresh, stale).await })
             .await?;
-        *sampled_at = now;
+        *sampled_at = Some(Instant::now());
         Ok(())
     }
 }

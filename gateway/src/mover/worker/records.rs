@@ -6,7 +6,7 @@ use tapecore::ltfs::{Access, ExtentReader, LtfsError, Volume};
 
 use super::{JobError, Worker};
 use crate::catalog::records::Records;
-use crate::catalog::repacks;
+use crate::catalog::{cartridges, repacks};
 use crate::layout::Site;
 use crate::layout::manifest::{Line, ManifestError, Reader};
 use crate::mover::{Context, Stopping};
@@ -44,6 +44,8 @@ impl Worker {
         {
             return Err(error);
         }
+        let named = barcode.to_owned();
+        self.write(async move |tx| cartridges::mark_witnessed(&tx, &named).await)?;
         let value = work(self, &volume)?;
         let (found, synced) = (volume.index().header().generation, cartridge.generation);
         if found < synced {

@@ -8,7 +8,7 @@ use super::{Blame, JobError, Worker};
 use crate::catalog::damage::{self, Run};
 use crate::catalog::repacks::{self, Repack};
 use crate::catalog::tape_extents::TapeExtent;
-use crate::catalog::{CatalogError, blobs, recopies, verifications};
+use crate::catalog::{CatalogError, blobs, cartridges, recopies, verifications};
 use crate::model::{Chunk, Id, RepackPhase};
 use crate::mover::metrics::METRICS;
 use crate::mover::report::Activity;
@@ -50,6 +50,10 @@ impl Worker {
         }
         match runtime.block_on(verifications::ongoing(db))?.into_iter().find(|it| it.barcode == barcode) {
             Some(verification) => self.verify(verification),
+            None if runtime.block_on(cartridges::unwitnessed(db))?.iter().any(|it| it == barcode) => {
+                self.begin_reading(barcode)?;
+                self.with_records(barcode, |_, _| Ok(())).map(drop)
+            }
             None => Ok(()),
         }
     }

@@ -30,7 +30,7 @@ const LEASE: Duration = Duration::from_secs(300);
 /// A pass that had to leave something for now is repeated after this long, or a hundred times as long as it took.
 const SOONEST_RETRY: Duration = Duration::from_secs(10);
 
-/// Whether an action that was due had to wait for replication or for the clock.
+/// Whether an action that was due had to wait for replication, for the clock, or for a cartridge to be read.
 type Deferred = bool;
 
 impl Store {
@@ -104,6 +104,9 @@ impl Store {
         let mut deferred = false;
         for entry in versions.iter().rev() {
             if due_action(self.catalog.read(), rules, entry, now).await?.is_some() {
+                if !self.mover.is_catalogue_current().await? {
+                    return Ok(true);
+                }
                 let (key, version_id) = (&entry.version.key, entry.version.shown_id());
                 match self
                     .write_key(bucket, key, Some(version_id), async move |write| write.apply_rules(now).await)

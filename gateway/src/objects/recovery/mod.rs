@@ -13,7 +13,7 @@ mod seeding;
 mod shelf;
 
 pub use import::{FoundBucketReport, Imported, Mapping};
-pub use rebuild::{Observer, Rebuild};
+pub use rebuild::{Observer, Rebuild, RebuildError};
 pub use report::{CartridgeProblem, Listed, MissingCartridge, Named, Rebuilt};
 
 /// Versions in one transaction.

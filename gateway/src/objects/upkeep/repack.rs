@@ -209,8 +209,8 @@ impl Store {
             RepackPhase::Released if !self.mover.is_past_grace(repack) => false,
             RepackPhase::Released if repack.seeks_deletions() => survey.next_to_index().is_some(),
             RepackPhase::Released => {
-                let obstacle = repacks::obstacle_to_erasing(self.catalog.read(), repack).await?;
-                repack.holds.is_empty() && matches!(obstacle, None | Some(Obstacle::Records(_)))
+                let obstacle = repacks::obstacle_to_erasing(self.catalog.read(), repack, self.catalog.clock()).await?;
+                repack.holds.is_empty() && matches!(obstacle, None | Some(Obstacle::Records))
             }
             _ => true,
         })
@@ -237,12 +237,17 @@ impl Store {
             return Ok(Some(why));
         }
         let is_due = repack.phase == RepackPhase::Released && self.mover.is_past_grace(repack);
-        let cause = match if is_due { repacks::obstacle_to_erasing(db, repack).await? } else { None } {
+        let cause = match if is_due {
+            repacks::obstacle_to_erasing(db, repack, self.catalog.clock()).await?
+        } else {
+            None
+        } {
+            Some(Obstacle::Clock) => "the clock has leapt; once it is right, run `tapewell clock confirm`".to_owned(),
             Some(Obstacle::Damage) => "it may hold objects that are now damaged".to_owned(),
             Some(Obstacle::Ahead(other)) => format!(
                 "cartridge {other} is ahead of the catalogue; stop the server and run `tapewell rebuild --roll-forward`"
             ),
-            Some(Obstacle::Records(_)) => {
+            Some(Obstacle::Records) => {
                 "deletions or other records that are still needed are not on other cartridges yet".to_owned()
             }
             None => return Ok(None),
