@@ -209,7 +209,9 @@ async fn a_cache_that_is_declared_lost_is_not_believed_in() {
 
     site.start().await;
     let status = site.status().await;
-    assert_eq!((&status["cache"]["used_bytes"], &status["cache"]["held_bytes"]), (&json!(0), &json!(0)));
+    for member in ["used_bytes", "held_bytes", "staged_bytes"] {
+        assert_eq!(status["cache"][member], 0, "{member}");
+    }
     assert_eq!(status["stored_bytes"], 2 * MIB + 100);
     assert_eq!(site.json("damaged").await[0]["key"], "staged");
     site.refused("check").await;
@@ -219,7 +221,8 @@ async fn a_cache_that_is_declared_lost_is_not_believed_in() {
 
     site.put("vault", "staged", &data(3, 100)).await;
     site.ok("flush").await;
-    site.ok("check --data").await;
+    site.ok("evict s3://vault/staged").await;
+    assert_eq!(site.json("check --data").await["repaired"], json!([]));
 }
 
 #[tokio::test]

@@ -99,7 +99,7 @@ async fn the_catalogue_comes_to_claim_only_what_the_directory_has() {
         assert_eq!(kept, [(whole, 0..CHUNK), (short, 0..CHUNK)]);
         assert_eq!(damage::lost(db, Id(0), 9).await.unwrap(), [short]);
         assert_eq!(uploads::parts(db, Id(1), 0, 9).await.unwrap(), []);
-        assert_eq!(it.total(Counter::StagedBytes).await, 4 * CHUNK);
+        assert_eq!(it.total(Counter::StagedBytes).await, 2 * CHUNK);
 
         let second = it.reconcile().await;
         assert_eq!((second.set_aside_files, second.set_aside_in, second.dropped_parts), (0, None, 0));

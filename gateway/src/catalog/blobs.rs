@@ -73,6 +73,7 @@ pub(super) async fn mark_archived(tx: &Tx, blobs: &[Id]) -> Result<(), CatalogEr
     }
     // A batch may have read what the cache then lost.
     for blob in damage::with_losses(tx, &archived).await? {
+        tx.count_up(Counter::StagedBytes, damage::gone_bytes(tx, &[blob]).await?);
         damage::assess(tx, blob).await?;
     }
     cache_files::reconsider_holding(tx, blobs).await
@@ -97,10 +98,10 @@ pub(crate) async fn purge(tx: &Tx, blobs: &[Id]) -> Result<(), CatalogError> {
     if blobs.is_empty() {
         return Ok(());
     }
-    tx.count_down(
-        Counter::StagedBytes,
-        purged.iter().filter(|(.., archived)| !archived).map(|(_, size, _)| size).sum(),
-    );
+    let (staged, sizes): (Vec<Id>, Vec<u64>) =
+        purged.iter().filter(|(.., archived)| !archived).map(|(id, size, _)| (*id, *size)).unzip();
+    tx.count_down(Counter::StagedBytes, sizes.iter().sum());
+    tx.count_up(Counter::StagedBytes, damage::gone_bytes(tx, &staged).await?);
     tx.execute(&format!("DELETE FROM pieces WHERE blob_id IN ({})", id_list(&blobs)), args![]).await?;
     recopies::remove_blobs(tx, &blobs).await?;
     damage::remove_blobs(tx, &blobs).await?;

@@ -6,12 +6,13 @@ use super::{CatalogError, Db, Tx};
 use crate::model::Id;
 
 const QUEUED: &str = "EXISTS (SELECT 1 FROM tape_queue WHERE blob_id = blobs.id AND NOT recopy)";
+const SIZE_LEFT: &str = "size - (SELECT COALESCE(SUM(length), 0) FROM losses WHERE blob_id = blobs.id AND NOT cached)";
 
 /// What each counter stands for, as a term to add up and the rows to add it up over.
 pub(crate) fn counters() -> [(Counter, &'static str, String); 14] {
     [
         (Counter::StoredBytes, "size", "blobs WHERE refs > 0".to_owned()),
-        (Counter::StagedBytes, "size", "blobs WHERE NOT archived".to_owned()),
+        (Counter::StagedBytes, SIZE_LEFT, "blobs WHERE NOT archived".to_owned()),
         (Counter::UnarchivedBlobs, "1", format!("blobs WHERE {QUEUED}")),
         (Counter::UnarchivedBytes, "size", format!("blobs WHERE {QUEUED}")),
         (Counter::PendingChanges, "1", "changes".to_owned()),

@@ -10,7 +10,7 @@ use super::{CatalogError, Db};
 pub(crate) enum Counter {
     /// Blobs that anything names, upload parts included.
     StoredBytes,
-    /// Blobs that the cache must keep because tape does not have them, upload parts included.
+    /// Blobs that the cache must keep because tape does not have them, upload parts included, less what it has lost.
     StagedBytes,
     /// Blobs with a tape copy still to be written.
     UnarchivedBlobs,

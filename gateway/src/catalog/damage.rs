@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::counters::Counter;
 use super::lanes::Lane;
 use super::policies::Policies;
 use super::recopies::{self, FETCH_ONLY, Reason};
@@ -119,10 +120,12 @@ pub(crate) async fn chunks_on_tape(db: &Db, blob: Id, range: Range<u64>) -> Resu
 
 /// Works out a blob's losses afresh.
 pub(super) async fn assess(tx: &Tx, blob: Id) -> Result<(), CatalogError> {
-    let earlier: Vec<Time> = tx.all("DELETE FROM losses WHERE blob_id = $1 RETURNING found_at", args![blob]).await?;
-    let found_at = earlier.iter().copied().min().unwrap_or_else(Time::now);
-    let sql = "SELECT size, archived OR EXISTS (SELECT 1 FROM damage WHERE blob_id = $1) FROM blobs WHERE id = $1";
-    let (size, was_written) = tx.first(sql, args![blob]).await?.unwrap_or((0, false));
+    let sql = "DELETE FROM losses WHERE blob_id = $1 RETURNING found_at, CASE WHEN cached THEN 0 ELSE length END";
+    let earlier: Vec<(Time, u64)> = tx.all(sql, args![blob]).await?;
+    let found_at = earlier.iter().map(|(found_at, _)| *found_at).min().unwrap_or_else(Time::now);
+    let sql = "SELECT size, archived, EXISTS (SELECT 1 FROM damage WHERE blob_id = $1) FROM blobs WHERE id = $1";
+    let (size, is_archived, has_damage) = tx.first(sql, args![blob]).await?.unwrap_or((0, true, false));
+    let was_written = is_archived || has_damage;
     for run in not_on_tape(tx, blob, 0..size).await? {
         let gaps = cache_extents::missing(tx, blob, run.clone(), usize::MAX).await?;
         let cached = gaps.is_empty();
@@ -132,6 +135,10 @@ pub(super) async fn assess(tx: &Tx, blob: Id) -> Result<(), CatalogError> {
             tx.execute(sql, args![blob, lost.end, lost.end - lost.start, cached, found_at]).await?;
         }
     }
+    if !is_archived {
+        tx.count_up(Counter::StagedBytes, earlier.iter().map(|(_, gone)| gone).sum());
+        tx.count_down(Counter::StagedBytes, gone_bytes(tx, &[blob]).await?);
+    }
     if !earlier.is_empty() {
         cache_files::reconsider_holding(tx, &[blob]).await?;
     }
@@ -140,6 +147,15 @@ pub(super) async fn assess(tx: &Tx, blob: Id) -> Result<(), CatalogError> {
 
 pub(crate) async fn has_losses(db: &Db, blob: Id) -> Result<bool, CatalogError> {
     Ok(db.first::<Id>("SELECT blob_id FROM losses WHERE blob_id = $1 LIMIT 1", args![blob]).await?.is_some())
+}
+
+/// How much of these blobs is neither on tape nor in the cache.
+pub(super) async fn gone_bytes(db: &Db, blobs: &[Id]) -> Result<u64, CatalogError> {
+    if blobs.is_empty() {
+        return Ok(0);
+    }
+    let rows = format!("losses WHERE blob_id IN ({}) AND NOT cached", id_list(blobs));
+    db.one(&format!("SELECT CAST(COALESCE(SUM(length), 0) AS BIGINT) FROM {rows}"), args![]).await
 }
 
 /// Those of `blobs` that have runs which no cartridge can give.
