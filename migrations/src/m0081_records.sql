@@ -60,3 +60,10 @@ CREATE INDEX changes_free ON changes (pool, copy, due_at) WHERE NOT waits;
 ALTER TABLE repacks ADD COLUMN holds TEXT NOT NULL DEFAULT '[]';
 -- Whether the repack closed the cartridge, which cancelling undoes.
 ALTER TABLE repacks ADD COLUMN was_open BOOLEAN NOT NULL DEFAULT FALSE;
+
+-- Parts whose bytes the cache has lost. An upload is not completed until each has been sent again.
+CREATE TABLE lost_parts (
+    upload BIGINT NOT NULL,
+    number BIGINT NOT NULL,
+    PRIMARY KEY (upload, number)
+);

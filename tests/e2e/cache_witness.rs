@@ -187,6 +187,7 @@ async fn a_part_that_is_gone_is_not_listed_and_completes_nothing() {
     for gone in [&missing, &short] {
         assert_eq!(error_code(upload.completion(&[gone, &sound]).send().await), "InvalidPart");
     }
+    assert_eq!(error_code(upload.completion(&[&sound]).send().await), "InvalidPart", "what is left is not the object");
     let again = [upload.part(1, bodies[0]).await, upload.part(2, bodies[1]).await];
     upload.completion(&[&again[0], &again[1], &sound]).send().await.unwrap();
     assert!(site.get("vault", "a").await == body);

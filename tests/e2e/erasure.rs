@@ -1,1 +1,211 @@
+//! What stops an erasure, and the ways out of a repack.
 
+use std::fs;
+
+use serde_json::json;
+
+use crate::harness::{FIRST_CARTRIDGE, MIB, Site, data, small_library, wait_until};
+use crate::import::shelve;
+use crate::ltfs::make_volume;
+use crate::rebuild::{burn, burn_and_rebuild};
+
+pub const AT_ONCE: &str = "[upkeep]\nerase_after = '0s'\n";
+pub const VERSIONED: &str = "<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>";
+
+pub async fn vault(config: &str) -> Site {
+    let site = Site::running(config).await;
+    site.create_bucket("vault").await;
+    site
+}
+
+pub async fn store(site: &Site, key: &str) {
+    site.put("vault", key, key.as_bytes()).await;
+    site.ok("flush").await;
+}
+
+/// Has what follows go to another cartridge.
+pub async fn vault_away(site: &Site, barcode: &str) {
+    site.ok(&format!("cartridge eject {barcode}")).await;
+    site.take_away(barcode);
+}
+
+/// The repack and `status` both name the cause.
+async fn assert_held(site: &Site, barcode: &str, cause: &str) {
+    let outcome = site.cli(&["repack", barcode]).await;
+    assert!(outcome.code == Some(1) && outcome.stdout.contains(cause), "{outcome:?}");
+    assert!(site.attention().await.contains(cause));
+    assert_eq!(site.cartridge(barcode).await["state"], "emptied");
+}
+
+#[tokio::test]
+async fn a_file_that_another_program_added_stops_the_erasure() {
+    let mut site = vault(&small_library(1, 3, AT_ONCE)).await;
+    store(&site, "ours").await;
+    site.stop().await;
+    let path = site.cartridge_file(FIRST_CARTRIDGE);
+    let mut drive = tapecore::emulator::open_cartridge(&path, tapecore::emulator::Access::ReadWrite).unwrap();
+    let mut volume = tapecore::ltfs::Volume::mount(&mut drive, tapecore::ltfs::Access::Write).unwrap();
+    let mut out = volume.appender(&mut drive).unwrap();
+    let file = tapecore::ltfs::File::of_runs([(out.write(b"theirs").unwrap(), 6)]);
+    let entry = tapecore::ltfs::Entry::new(tapecore::ltfs::Kind::File(file), tapecore::ltfs::Time::now());
+    out.add("notes/thesis.txt", entry).unwrap();
+    out.sync().unwrap();
+    volume.unmount(&mut drive).unwrap();
+    drop(drive);
+
+    site.start().await;
+    assert_held(&site, FIRST_CARTRIDGE, "notes/thesis.txt").await;
+    assert!(site.ok("repack --retire TW0001L9").await.contains("keep it"));
+    assert_eq!(site.get("vault", "ours").await, b"ours");
+}
+
+#[tokio::test]
+async fn records_whose_bytes_are_on_an_absent_cartridge_stop_the_erasure_until_it_is_read() {
+    let mut site = vault(&small_library(1, 4, AT_ONCE)).await;
+    store(&site, "tagged").await;
+    vault_away(&site, FIRST_CARTRIDGE).await;
+    let tags = "<Tagging><TagSet><Tag><Key>k</Key><Value>later</Value></Tag></TagSet></Tagging>";
+    assert_eq!(site.raw("PUT", "/vault/tagged?tagging").body(tags).send().await.status, 200);
+    store(&site, "other").await;
+    site.stop().await;
+    burn(&site);
+    site.cli(&["rebuild"]).await.failure();
+    site.start().await;
+    assert_held(&site, "TW0002L9", "s3://vault/tagged").await;
+
+    site.stop().await;
+    site.bring_back(FIRST_CARTRIDGE);
+    site.ok("rebuild --roll-forward").await;
+    site.start().await;
+    wait_until("the erasure", async || site.cartridge("TW0002L9").await["state"] == "blank").await;
+    burn_and_rebuild(&mut site).await;
+    assert!(site.raw("GET", "/vault/tagged?tagging").send().await.text().contains("later"));
+}
+
+#[tokio::test]
+async fn deleted_bytes_that_a_version_on_a_missing_cartridge_may_share_are_kept() {
+    let mut site = vault(&small_library(1, 5, AT_ONCE)).await;
+    site.raw("PUT", "/vault?versioning").body(VERSIONED).send().await;
+    let first = site.raw("PUT", "/vault/key").body("bytes").send().await;
+    site.ok("flush").await;
+    vault_away(&site, FIRST_CARTRIDGE).await;
+    let copy = site.raw("PUT", "/vault/key").header("x-amz-copy-source", "vault/key");
+    assert_eq!(copy.header("x-amz-metadata-directive", "REPLACE").send().await.status, 200);
+    assert_eq!(site.whereabouts("vault", "key").await["on_tape"], false, "its own record is not");
+    site.ok("flush").await;
+    vault_away(&site, "TW0002L9").await;
+    site.raw("DELETE", &format!("/vault/key?versionId={}", first.header("x-amz-version-id").unwrap())).send().await;
+    site.ok("flush").await;
+    site.stop().await;
+    burn(&site);
+    site.bring_back(FIRST_CARTRIDGE);
+    site.ok("rebuild").await;
+    site.start().await;
+    assert_held(&site, FIRST_CARTRIDGE, "may share").await;
+
+    // The bytes are found again though their cartridge is not read again.
+    site.stop().await;
+    site.take_away(FIRST_CARTRIDGE);
+    site.bring_back("TW0002L9");
+    site.ok("rebuild --roll-forward").await;
+    site.bring_back(FIRST_CARTRIDGE);
+    site.start().await;
+    assert_eq!(site.get("vault", "key").await, b"bytes");
+}
+
+#[tokio::test]
+async fn a_deletion_waits_for_earlier_writes_in_any_pool_and_the_erasure_for_the_deletion() {
+    let mut site = vault(&small_library(1, 4, AT_ONCE)).await;
+    store(&site, "old").await;
+    site.ok("cartridge assign far TW0004L9").await;
+    site.ok("policy set s3://vault/far/ --pools far").await;
+    site.ok("flush").await;
+    vault_away(&site, "TW0004L9").await;
+    site.raw("PUT", "/vault/far/new").header("x-amz-copy-source", "vault/old").send().await;
+    site.raw("DELETE", "/vault/old").send().await;
+    assert!(site.refused("flush").await.contains("pool far"));
+    assert!(site.refused("repack TW0001L9").await.contains("pool far"));
+    assert!(site.attention().await.contains("not on other cartridges yet"));
+
+    site.kill().await;
+    burn(&site);
+    site.ok("rebuild").await;
+    site.start().await;
+    assert_eq!(site.get("vault", "old").await, b"old");
+}
+
+#[tokio::test]
+async fn a_repack_can_be_cancelled_and_one_that_stalls_names_the_object() {
+    let site = vault(&small_library(1, 3, "")).await;
+    site.put("vault", "bad", &data(1, MIB)).await;
+    site.flush_and_evict().await;
+    assert!(site.refused("repack --cancel TW0001L9").await.contains("is not being repacked"));
+    site.ok("repack TW0001L9").await;
+    assert!(site.ok("repack --cancel").await.contains("TW0001L9: no longer being repacked, and full"));
+
+    site.ok("evict --all").await;
+    site.inject(&[site.bad_block("vault", "bad", 1, 0).await]);
+    let stalled = site.cli(&["repack", "TW0002L9"]).await;
+    assert!(stalled.stdout.contains("s3://vault/bad") && stalled.stdout.contains("--cancel"), "{stalled:?}");
+    assert!(site.attention().await.contains("cannot be emptied"));
+    site.ok("repack --cancel TW0002L9").await;
+    assert_eq!(site.status().await["upkeep"]["repacks"], json!([]));
+}
+
+#[tokio::test]
+async fn a_roll_forward_takes_up_the_emptied_copy_of_an_object_that_is_damaged_since() {
+    let mut site = vault(&small_library(1, 3, "")).await;
+    site.put("vault", "key", &data(1, MIB)).await;
+    site.flush_and_evict().await;
+    site.ok("repack TW0001L9").await;
+    site.ok("evict --all").await;
+    site.inject(&[site.bad_block("vault", "key", 1, 0).await]);
+    site.refused("verify TW0002L9").await;
+    site.stop().await;
+    site.cli(&["rebuild", "--roll-forward"]).await;
+    site.start().await;
+    assert!(site.get("vault", "key").await == data(1, MIB));
+    assert_eq!(site.cartridge(FIRST_CARTRIDGE).await["state"], "full");
+}
+
+#[tokio::test]
+async fn thresholds_take_neither_a_copy_in_progress_nor_a_cartridge_that_has_lost_nothing() {
+    let config = small_library(2, 12, "[upkeep]\nrepack_below = 99").replace("64 MB", "16 MB");
+    let site = vault(&config).await;
+    site.put("vault", "image", &data(1, 24 * MIB)).await;
+    site.ok("flush").await;
+    site.ok("policy set s3://vault --copies 2").await;
+    assert_eq!(site.holders("vault", "image").await.len(), 2);
+    assert_eq!(site.status().await["upkeep"]["repacks"], json!([]));
+}
+
+#[tokio::test]
+async fn a_cartridge_with_a_bad_manifest_and_an_imported_one_can_be_evacuated() {
+    let mut site = vault(&small_library(1, 4, AT_ONCE)).await;
+    store(&site, "spoilt").await;
+    store(&site, "sound").await;
+    site.stop().await;
+    let mut tape = fs::read(site.cartridge_file(FIRST_CARTRIDGE)).unwrap();
+    let line = tape.windows(13).position(|bytes| bytes == br#""key":"spoilt"#).unwrap();
+    tape[line + 7] = b'S';
+    fs::write(site.cartridge_file(FIRST_CARTRIDGE), tape).unwrap();
+    burn(&site);
+    site.cli(&["rebuild"]).await.failure();
+    make_volume(site.path(), &[("file", b"imported")], true);
+    shelve(&site, "volume", "THEIRSL9").await;
+    site.start().await;
+    site.ok("import ltfs THEIRSL9 s3://vault/shelf").await;
+
+    assert!(site.ok("repack TW0001L9").await.contains("retired"));
+    assert!(site.ok("repack THEIRSL9").await.contains("left as it is"));
+    site.ok("flush").await;
+    site.stop().await;
+    [FIRST_CARTRIDGE, "THEIRSL9"].into_iter().for_each(|barcode| site.take_away(barcode));
+    burn(&site);
+    assert_eq!(site.json("rebuild").await["retired_cartridges"], json!([FIRST_CARTRIDGE]));
+    site.start().await;
+    assert_eq!(
+        (site.get("vault", "sound").await, site.get("vault", "shelf/file").await),
+        (b"sound".into(), b"imported".into())
+    );
+}

@@ -142,6 +142,7 @@ async fn a_cartridge_under_another_one_s_barcode_is_neither_read_nor_written() {
     assert_cold_read(&site, "b", b"more").await;
     assert!(site.cartridge(FIRST_CARTRIDGE).await["note"].as_str().unwrap().contains("should hold volume"));
     assert!(site.cartridge("TW0002L9").await["note"].as_str().unwrap().contains("TW0001"));
+    assert!(site.attention().await.contains("--roll-forward"));
     site.stop().await;
     assert!([&first, &second].map(|file| fs::read(file).unwrap()) == before);
 }

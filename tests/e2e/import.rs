@@ -11,7 +11,7 @@ use crate::ltfs::{corpus, edit_indexes, make_volume};
 use crate::rebuild::burn_and_rebuild;
 
 /// Puts a cartridge directory into the library.
-async fn shelve(site: &Site, directory: &str, barcode: &str) {
+pub async fn shelve(site: &Site, directory: &str, barcode: &str) {
     fs::create_dir_all(site.data_dir().join("library")).unwrap();
     site.cli(&["ltfs", "export", "--raw", directory, site.cartridge_file(barcode).to_str().unwrap()]).await.success();
 }

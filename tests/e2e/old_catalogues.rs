@@ -1,1 +1,258 @@
+//! Catalogues that have gone back in time, and roll-forwards after all that can happen meanwhile.
 
+use std::fs;
+
+use serde_json::{Value, json};
+
+use crate::erasure::{AT_ONCE, store, vault, vault_away};
+use crate::harness::{FIRST_CARTRIDGE, Site, small_library, wait_until};
+use crate::rebuild::{burn, burn_and_rebuild};
+
+const LOCKED: (&str, &str) = ("x-amz-bucket-object-lock-enabled", "true");
+
+async fn on_sqlite(config: &str) -> Site {
+    let mut site = Site::on_sqlite(config);
+    site.start().await;
+    site.create_bucket("vault").await;
+    site
+}
+
+/// Serves the catalogue of `catalog backup old.sqlite` as it is, as a restored snapshot would.
+async fn go_back(site: &mut Site) {
+    site.stop().await;
+    site.lose_catalog();
+    fs::copy(site.path().join("old.sqlite"), site.data_dir().join("catalog.sqlite")).unwrap();
+    site.start().await;
+}
+
+async fn roll_forward(site: &mut Site) -> Value {
+    site.stop().await;
+    let report = site.json("rebuild --roll-forward").await;
+    site.start().await;
+    report
+}
+
+async fn is_critical(site: &Site) -> bool {
+    let is_it = |it: &Value| it["severity"] == "critical" && it["message"].to_string().contains("--roll-forward");
+    site.status().await["attention"].as_array().unwrap().iter().any(is_it)
+}
+
+#[tokio::test]
+async fn a_cartridge_that_is_ahead_is_left_alone_while_requests_go_on() {
+    let mut site = on_sqlite(&small_library(1, 5, AT_ONCE)).await;
+    store(&site, "before").await;
+    site.ok("catalog backup old.sqlite").await;
+    store(&site, "later").await;
+    vault_away(&site, FIRST_CARTRIDGE).await;
+    store(&site, "on-a-blank").await;
+    site.bring_back(FIRST_CARTRIDGE);
+    go_back(&mut site).await;
+
+    let tapes = |site: &Site| ["TW0001L9", "TW0002L9"].map(|it| fs::read(site.cartridge_file(it)).unwrap());
+    let before = tapes(&site);
+    store(&site, "meanwhile").await;
+    assert!(is_critical(&site).await);
+    assert!(site.refused("repack TW0001L9").await.contains("--roll-forward"));
+    assert!(site.cli(&["repack", "TW0003L9"]).await.stdout.contains("is ahead of the catalogue"));
+    site.restart().await;
+    assert!(tapes(&site) == before, "a cartridge that was ahead was written");
+
+    roll_forward(&mut site).await;
+    assert!(!is_critical(&site).await);
+    for key in ["before", "later", "meanwhile", "on-a-blank"] {
+        assert_eq!(site.get("vault", key).await, key.as_bytes());
+    }
+    wait_until("the erasure", async || site.cartridge("TW0003L9").await["state"] == "blank").await;
+}
+
+#[tokio::test]
+async fn a_repack_notices_an_old_catalogue_before_any_write_has() {
+    let mut site = on_sqlite(&small_library(1, 3, AT_ONCE)).await;
+    store(&site, "before").await;
+    site.ok("catalog backup old.sqlite").await;
+    store(&site, "later").await;
+    go_back(&mut site).await;
+    assert!(site.cli(&["repack", FIRST_CARTRIDGE]).await.stdout.contains("s3://vault/later"));
+    assert!(is_critical(&site).await);
+    roll_forward(&mut site).await;
+    assert_eq!(site.get("vault", "later").await, b"later");
+}
+
+#[tokio::test]
+async fn a_lifecycle_rule_deletes_nothing_by_an_old_catalogue() {
+    let mut site = on_sqlite(&small_library(1, 3, "")).await;
+    store(&site, "key").await;
+    site.ok("catalog backup old.sqlite").await;
+    let tags = "<Tagging><TagSet><Tag><Key>keep</Key><Value>yes</Value></Tag></TagSet></Tagging>";
+    site.raw("PUT", "/vault/key?tagging").body(tags).send().await;
+    site.ok("flush").await;
+    go_back(&mut site).await;
+    let rule = "<LifecycleConfiguration><Rule><Filter></Filter><Status>Enabled</Status>\
+        <Expiration><Date>2020-01-01T00:00:00Z</Date></Expiration></Rule></LifecycleConfiguration>";
+    assert_eq!(site.raw("PUT", "/vault?lifecycle").body(rule).send().await.status, 200);
+    wait_until("the cartridge to be looked at", async || is_critical(&site).await).await;
+    assert_eq!(site.keys("vault").await, ["key"]);
+}
+
+#[tokio::test]
+async fn a_backup_follows_repacks_and_forgets_what_its_cache_had() {
+    for (repack, is_thrown_away) in [("repack --retire TW0001L9", true), ("repack TW0001L9", false)] {
+        let mut site = on_sqlite(&small_library(1, 3, AT_ONCE)).await;
+        store(&site, "moved").await;
+        store(&site, "deleted").await;
+        site.put("vault", "never-written", b"cached").await;
+        site.ok("catalog backup old.sqlite").await;
+        for key in ["deleted", "never-written"] {
+            site.raw("DELETE", &format!("/vault/{key}")).send().await;
+        }
+        site.ok("flush").await;
+        site.ok(repack).await;
+        site.stop().await;
+        if is_thrown_away {
+            site.take_away(FIRST_CARTRIDGE);
+        }
+        burn(&site);
+        assert_eq!(site.json("rebuild --backup old.sqlite").await["missing_cartridges"], json!([]));
+        site.start().await;
+        assert_eq!(site.keys("vault").await, ["moved"]);
+        assert_eq!(site.whereabouts("vault", "moved").await["cached_bytes"], 0);
+        assert_eq!(site.holders("vault", "moved").await, ["TW0002L9"]);
+        assert_eq!(site.cartridge(FIRST_CARTRIDGE).await["state"], if is_thrown_away { "retired" } else { "blank" });
+        site.ok("check").await;
+    }
+}
+
+#[tokio::test]
+async fn cartridges_that_have_exchanged_their_labels_are_followed() {
+    let mut site = vault(&small_library(1, 3, AT_ONCE)).await;
+    store(&site, "first").await;
+    vault_away(&site, FIRST_CARTRIDGE).await;
+    store(&site, "second").await;
+    site.ok("evict --all").await;
+    site.stop().await;
+    fs::rename(site.cartridge_file("TW0002L9"), site.cartridge_file(FIRST_CARTRIDGE)).unwrap();
+    fs::rename(site.path().join(FIRST_CARTRIDGE), site.cartridge_file("TW0002L9")).unwrap();
+    site.start().await;
+    store(&site, "third").await;
+    assert!(is_critical(&site).await);
+
+    assert_eq!(roll_forward(&mut site).await["relabelled_cartridges"].as_array().unwrap().len(), 2);
+    assert_eq!(site.holders("vault", "first").await, ["TW0002L9"]);
+    for key in ["first", "second", "third"] {
+        assert_eq!(site.get("vault", key).await, key.as_bytes());
+    }
+    site.ok("check").await;
+}
+
+/// The bucket `masters` is only on the first cartridge, which was away at a rebuild.
+async fn without_the_locked_bucket() -> Site {
+    let mut site = Site::running(&small_library(1, 4, AT_ONCE)).await;
+    site.raw("PUT", "/masters").header(LOCKED.0, LOCKED.1).send().await;
+    site.put("masters", "old", b"old").await;
+    site.ok("flush").await;
+    vault_away(&site, FIRST_CARTRIDGE).await;
+    site.create_bucket("vault").await;
+    store(&site, "other").await;
+    burn_and_rebuild(&mut site).await;
+    site
+}
+
+#[tokio::test]
+async fn a_bucket_that_was_made_again_or_removed_keeps_the_objects_that_were_away() {
+    for is_removed in [false, true] {
+        let mut site = without_the_locked_bucket().await;
+        site.create_bucket("masters").await;
+        match is_removed {
+            true => assert_eq!(site.raw("DELETE", "/masters").send().await.status, 204),
+            false => site.put("masters", "tonight", b"new").await,
+        }
+        site.ok("flush").await;
+        site.bring_back(FIRST_CARTRIDGE);
+        let merged = roll_forward(&mut site).await["merged_buckets"].clone();
+        assert_eq!(merged, if is_removed { json!([]) } else { json!(["masters"]) });
+        for _ in 0..2 {
+            assert_eq!(site.keys("masters").await, ["old", "tonight"][..2 - usize::from(is_removed)]);
+            assert!(site.raw("GET", "/masters?object-lock").send().await.text().contains("Enabled"));
+            burn_and_rebuild(&mut site).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn another_users_bucket_does_not_get_the_objects_of_its_namesake() {
+    let mut site = without_the_locked_bucket().await;
+    let stranger = site.user("stranger").await;
+    assert_eq!(site.raw("PUT", "/masters").by(&stranger).status().await, 200);
+    site.ok("flush").await;
+    site.stop().await;
+    site.bring_back(FIRST_CARTRIDGE);
+    let outcome = site.cli(&["rebuild", "--roll-forward"]).await;
+    assert!(outcome.code == Some(1) && outcome.stdout.contains("s3://masters/old"), "{outcome:?}");
+    site.start().await;
+    assert_eq!(site.raw("GET", "/masters/old").by(&stranger).status().await, 404);
+    assert!(site.cli(&["repack", FIRST_CARTRIDGE]).await.stdout.contains("s3://masters/old"));
+
+    assert_eq!(site.raw("DELETE", "/masters").by(&stranger).status().await, 204);
+    roll_forward(&mut site).await;
+    assert_eq!(site.get("masters", "old").await, b"old");
+}
+
+#[tokio::test]
+async fn a_missing_cartridge_is_remembered_and_each_has_its_buckets_settings() {
+    let mut site = Site::running(&small_library(1, 4, "")).await;
+    site.raw("PUT", "/vault").header(LOCKED.0, LOCKED.1).send().await;
+    store(&site, "first").await;
+    vault_away(&site, FIRST_CARTRIDGE).await;
+    for key in ["second", "third"] {
+        store(&site, key).await;
+        assert_eq!(burn_and_rebuild(&mut site).await["missing_cartridges"][0]["barcode"], FIRST_CARTRIDGE);
+        assert!(site.raw("GET", "/vault?object-lock").send().await.text().contains("Enabled"));
+    }
+    assert!(site.attention().await.contains(FIRST_CARTRIDGE));
+    site.ok("repack --lost TW0001L9").await;
+    assert_eq!(burn_and_rebuild(&mut site).await["missing_cartridges"], json!([]));
+}
+
+#[tokio::test]
+async fn a_deletion_is_remembered_while_its_cartridge_is_away() {
+    let mut site = vault(&small_library(1, 4, "")).await;
+    store(&site, "deleted").await;
+    vault_away(&site, FIRST_CARTRIDGE).await;
+    site.raw("DELETE", "/vault/deleted").send().await;
+    site.ok("flush").await;
+    vault_away(&site, "TW0002L9").await;
+    site.bring_back(FIRST_CARTRIDGE);
+    roll_forward(&mut site).await;
+    assert_eq!(site.keys("vault").await, [""; 0]);
+}
+
+#[tokio::test]
+async fn bytes_that_were_given_one_id_twice_are_kept_apart() {
+    let mut site = vault(&small_library(1, 4, AT_ONCE)).await;
+    store(&site, "alice").await;
+    store(&site, "bobby").await;
+    site.stop().await;
+    let blob_of = |key: &str| {
+        let records = site.records_on(FIRST_CARTRIDGE);
+        records.iter().find(|line| line["version"]["key"] == key).unwrap()["version"]["object"]["blob"].to_string()
+    };
+    let (alice, bobby) = (blob_of("alice"), blob_of("bobby"));
+    let mut tape = fs::read(site.cartridge_file(FIRST_CARTRIDGE)).unwrap();
+    let at = tape.windows(bobby.len()).position(|bytes| bytes == bobby.as_bytes()).unwrap();
+    tape[at..at + bobby.len()].copy_from_slice(alice.as_bytes());
+    let start = tape[..at].windows(16).rposition(|bytes| bytes == br#"{"type":"object""#).unwrap();
+    let end = at + tape[at..].windows(8).position(|bytes| bytes == br#","crc":""#).unwrap();
+    let crc = format!("{:08x}", crc_fast::checksum(crc_fast::CrcAlgorithm::Crc32Iscsi, &tape[start..end]));
+    tape[end + 8..end + 16].copy_from_slice(crc.as_bytes());
+    fs::write(site.cartridge_file(FIRST_CARTRIDGE), tape).unwrap();
+
+    site.start().await;
+    for step in ["flush", "repack TW0001L9", "check --data"] {
+        burn_and_rebuild(&mut site).await;
+        assert_eq!(
+            (site.get("vault", "alice").await, site.get("vault", "bobby").await),
+            (b"alice".into(), b"bobby".into())
+        );
+        site.ok(step).await;
+    }
+}

@@ -163,11 +163,8 @@ pub(crate) async fn set_state(
 }
 
 /// Notes that a cartridge may hold what the catalogue lacks, and stops writes to it.
-pub(crate) async fn mark_unread(tx: &Tx, barcode: &str, unread: Unread) -> Result<(), CatalogError> {
-    let (closed, note) = match unread {
-        Unread::Missing => (CartridgeState::Suspect, "the last rebuild could not read it"),
-        Unread::Ahead => (CartridgeState::Full, "it holds what this catalogue did not write"),
-    };
+pub(crate) async fn mark_unread(tx: &Tx, barcode: &str, unread: Unread, note: &str) -> Result<(), CatalogError> {
+    let closed = if unread == Unread::Missing { CartridgeState::Suspect } else { CartridgeState::Full };
     let note = format!("{note}; `tapewell rebuild --roll-forward` adds what it holds");
     let sql = "UPDATE cartridges SET unread = $2, note = $3,
                state = CASE WHEN state IN ('blank', 'formatting', 'open') THEN $4 ELSE state END WHERE barcode = $1";

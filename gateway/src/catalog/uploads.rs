@@ -43,6 +43,7 @@ pub(crate) async fn take(tx: &Tx, upload: &Upload) -> Result<Option<Vec<Id>>, Ca
     if tx.execute(&sql, args![upload.bucket_id, upload.key.as_bytes(), upload.id]).await? == 0 {
         return Ok(None);
     }
+    tx.execute("DELETE FROM lost_parts WHERE upload = $1", args![upload.id]).await?;
     tx.all("DELETE FROM upload_parts WHERE upload = $1 RETURNING blob_id", args![upload.id]).await.map(Some)
 }
 
@@ -65,7 +66,19 @@ pub(super) async fn take_parts(tx: &Tx, blobs: &[Id]) -> Result<Vec<Id>, Catalog
     if blobs.is_empty() {
         return Ok(Vec::new());
     }
-    tx.all(&format!("DELETE FROM upload_parts WHERE blob_id IN ({}) RETURNING blob_id", id_list(blobs)), args![]).await
+    let lost = format!("FROM upload_parts WHERE blob_id IN ({})", id_list(blobs));
+    tx.execute(
+        &format!("INSERT INTO lost_parts (upload, number) SELECT upload, number {lost} ON CONFLICT DO NOTHING"),
+        args![],
+    )
+    .await?;
+    tx.all(&format!("DELETE {lost} RETURNING blob_id"), args![]).await
+}
+
+/// The numbers of all parts that were ever acknowledged, lost or not.
+pub(crate) async fn part_numbers(db: &Db, upload: Id) -> Result<Vec<u32>, CatalogError> {
+    let sql = "SELECT number FROM upload_parts WHERE upload = $1 UNION SELECT number FROM lost_parts WHERE upload = $1";
+    db.all(sql, args![upload]).await
 }
 
 /// The parts whose numbers are above `after`, in order.

@@ -7,6 +7,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use super::{ObjectError, Store};
+use crate::catalog::changes;
 use crate::catalog::listing::Selection;
 use crate::catalog::restores::{self, RestoreState};
 use crate::catalog::versions::{self, Entry};
@@ -73,6 +74,7 @@ impl Store {
         let blobs: Vec<Id> = page.entries.iter().filter_map(Entry::object).map(|object| object.blob).collect();
         let presences = survey::presence(self.catalog.read(), &blobs).await?;
         let ids: Vec<Id> = page.entries.iter().map(|entry| entry.version.id).collect();
+        let unrecorded = changes::queued_creations(self.catalog.read(), &ids).await?;
         let restores = restores::states(self.catalog.read(), &ids).await?;
         let objects = page.entries.into_iter().filter_map(|Entry { version, .. }| {
             let object = version.object?;
@@ -83,7 +85,7 @@ impl Store {
                 size: object.size,
                 class: object.class,
                 modified: version.modified,
-                on_tape: presence.archived,
+                on_tape: presence.archived && !unrecorded.contains(&version.id),
                 barcodes: presence.barcodes,
                 cached_bytes: presence.cached_bytes.min(object.size),
                 restoring: restore == Some(RestoreState::Ongoing),

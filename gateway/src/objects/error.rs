@@ -33,6 +33,8 @@ pub enum ObjectError {
     NoSuchUpload,
     #[error("part {0} was not uploaded, or is gone from the cache, or its ETag or checksum does not match")]
     InvalidPart(u32),
+    #[error("the cache has lost part {0}; send it again, or abort the upload")]
+    PartLost(u32),
     #[error(
         "the cache is full, and this upload's parts take {} of its {}; all parts of an object must fit at once, so a \
          larger one needs a larger cache.capacity",

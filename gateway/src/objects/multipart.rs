@@ -34,7 +34,7 @@ impl Store {
     ) -> Result<Upload, ObjectError> {
         let (bucket, Draft { key, owner, class, attributes, .. }) = (BucketRef::from(bucket), draft);
         let create = async move |tx: Tx| {
-            let (bucket_id, id, initiated) = (bucket.load(&tx).await?.id, tx.next_id(), Time::now());
+            let (bucket_id, id, initiated) = (bucket.load(&tx).await?.id, tx.next_id(), tx.clock().stamp());
             let upload =
                 Upload { id, upload_id: token::of(id), bucket_id, key, owner, initiated, class, attributes, checksum };
             uploads::insert(&tx, &upload).await?;
@@ -128,7 +128,14 @@ impl Store {
         if !named.is_sorted_by(|earlier, later| earlier.number < later.number) {
             return Err(ObjectError::InvalidPartOrder);
         }
-        let mut uploaded = self.uploaded_parts(upload, 0, MAX_PARTS as usize).await?.into_iter();
+        let acknowledged = uploads::part_numbers(self.catalog.read(), upload.id).await?;
+        let uploaded = self.uploaded_parts(upload, 0, MAX_PARTS as usize).await?;
+        // A client that goes by the listing would otherwise make an object of what is left.
+        let is_gone = |number: &u32| uploaded.binary_search_by_key(number, |part| part.number).is_err();
+        if let Some(gone) = acknowledged.into_iter().filter(is_gone).min() {
+            return Err(ObjectError::PartLost(gone));
+        }
+        let mut uploaded = uploaded.into_iter();
         let mut chosen = Vec::new();
         for named in named {
             let part = uploaded.find(|part| part.number == named.number).filter(|part| named.describes(part));

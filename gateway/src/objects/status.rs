@@ -115,8 +115,8 @@ impl Store {
             attention,
             stored_bytes: totals.of(Counter::StoredBytes),
             unarchived: Unarchived {
-                objects: totals.of(Counter::UnarchivedBlobs),
-                bytes: totals.of(Counter::UnarchivedBytes),
+                objects: totals.of(Counter::UnarchivedBlobs) + upkeep.cache_only_objects,
+                bytes: totals.of(Counter::UnarchivedBytes) + upkeep.cache_only_bytes,
                 oldest: tape_queue::oldest(db).await?,
                 changes: totals.of(Counter::PendingChanges),
             },

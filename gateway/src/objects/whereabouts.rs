@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::{ObjectError, Store};
 use crate::catalog::restores::{self, RestoreState};
 use crate::catalog::tape_extents::{self, Source};
-use crate::catalog::{cache_extents, damage, pins, survey, tape_queue, versions};
+use crate::catalog::{cache_extents, changes, damage, pins, survey, tape_queue, versions};
 use crate::model::{CartridgeState, StorageClass, Time};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -97,7 +97,9 @@ impl Store {
             etag: object.etag,
             class: object.class,
             modified: version.modified,
-            on_tape: survey::is_safe(db, object.blob).await? && pending.is_empty(),
+            on_tape: survey::is_safe(db, object.blob).await?
+                && pending.is_empty()
+                && changes::queued_creations(db, &[version.id]).await?.is_empty(),
             damaged,
             cache_only: !damaged && damage::has_losses(db, object.blob).await?,
             pinned: pins::is_pinned(db, object.blob).await?,

@@ -49,7 +49,7 @@ impl Site {
         let entries =
             |directory: &Path| fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.path());
         entries(&self.data_dir().join("cache"))
-            .filter(|shard| !shard.ends_with("nodes"))
+            .filter(|shard| !shard.ends_with("nodes") && !shard.ends_with("set-aside"))
             .flat_map(|shard| entries(&shard).collect::<Vec<_>>())
             .collect()
     }

@@ -68,8 +68,8 @@ pub(crate) async fn await_records(tx: &Tx, barcode: &str) -> Result<(), CatalogE
 /// Records what a comparison found. What the catalogue does not know shows that it has gone back in time.
 pub(crate) async fn hold(tx: &Tx, barcode: &str, holds: Vec<Hold>) -> Result<(), CatalogError> {
     let Some(repack) = get(tx, barcode).await? else { return Ok(()) };
-    if holds.iter().any(|hold| hold.cause == HoldCause::Unknown) {
-        cartridges::mark_unread(tx, barcode, Unread::Ahead).await?;
+    if let Some(unknown) = holds.iter().find(|hold| hold.cause == HoldCause::Unknown) {
+        cartridges::mark_unread(tx, barcode, Unread::Ahead, &unknown.finding()).await?;
     }
     save(tx, &Repack { holds, ..repack }).await
 }

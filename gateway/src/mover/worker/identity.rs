@@ -13,7 +13,7 @@ impl Worker {
     pub(super) fn expect_volume(&mut self, cartridge: &Cartridge, contents: Contents) -> Result<Label, JobError> {
         match contents {
             Contents::Ltfs(label) if Some(label.uuid) == cartridge.volume => Ok(label),
-            other if self.holds_batches_of_ours(&other)? => Err(self.leave_alone(&cartridge.barcode)),
+            other if self.holds_batches_of_ours(&other)? => Err(self.leave_stranger_alone(cartridge, &other)),
             other => {
                 let advice = "; if the catalogue is from an earlier time, run `tapewell rebuild --roll-forward`";
                 Err(JobError::Unexpected(format!(
@@ -44,12 +44,23 @@ impl Worker {
 
     /// Keeps all writes off a cartridge that is ahead of the catalogue, until a rebuild has read it.
     pub(super) fn leave_alone(&mut self, barcode: &str) -> JobError {
-        tracing::error!(barcode, "the cartridge is left alone, since {}", JobError::Ahead);
+        self.mark_ahead(barcode, "it holds a batch that this catalogue did not begin".to_owned())
+    }
+
+    /// The same, for one that holds another volume of this site than the catalogue says.
+    pub(super) fn leave_stranger_alone(&mut self, cartridge: &Cartridge, contents: &Contents) -> JobError {
+        let expected = cartridge.volume.map_or("be blank".to_owned(), |volume| format!("hold volume {volume}"));
+        let finding = format!("it should {expected}, but holds {}, which this site wrote", describe(contents));
+        self.mark_ahead(&cartridge.barcode, finding)
+    }
+
+    fn mark_ahead(&mut self, barcode: &str, finding: String) -> JobError {
+        tracing::error!(barcode, "the cartridge is left alone until `tapewell rebuild --roll-forward`: {finding}");
         if let Some(loaded) = &mut self.loaded {
             loaded.abandon_volume();
         }
         let barcode = barcode.to_owned();
-        let marked = self.write(async move |tx| cartridges::mark_unread(&tx, &barcode, Unread::Ahead).await);
+        let marked = self.write(async move |tx| cartridges::mark_unread(&tx, &barcode, Unread::Ahead, &finding).await);
         self.context.upkeep.wake();
         marked.map_or_else(JobError::from, |()| JobError::Ahead)
     }

@@ -272,7 +272,7 @@ impl Worker {
                 Ok(_) | Err(LtfsError::NoIndex | LtfsError::NotLtfs(_)) => true,
                 Err(error) => return Err(error.into()),
             },
-            other if self.holds_batches_of_ours(&other)? => return Err(self.leave_alone(&cartridge.barcode)),
+            other if self.holds_batches_of_ours(&other)? => return Err(self.leave_stranger_alone(cartridge, &other)),
             other => return Err(JobError::Foreign(describe(&other))),
         };
 

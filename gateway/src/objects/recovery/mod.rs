@@ -13,7 +13,9 @@ mod seeding;
 mod shelf;
 
 pub use import::{FoundBucketReport, Imported, Mapping};
-pub use rebuild::{Observer, Rebuild, RebuildError};
+#[cfg(test)]
+pub(crate) use rebuild::RebuildError;
+pub use rebuild::{Observer, Rebuild};
 pub use report::{CartridgeProblem, Listed, MissingCartridge, Named, Rebuilt};
 
 /// Versions in one transaction.

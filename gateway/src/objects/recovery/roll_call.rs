@@ -13,6 +13,8 @@ use crate::model::CartridgeState::{self, Emptied, Foreign, Formatting, Full, Ope
 use crate::model::{Id, Standing, Unread};
 use crate::mover::survey::{Holds, Reading};
 
+const NOT_READ: &str = "the last rebuild could not read it";
+
 /// What the site's manifests say of its volumes.
 #[derive(Default)]
 pub(super) struct Roll(HashMap<Uuid, Named>);
@@ -108,7 +110,7 @@ impl Roll {
         } else if reading.is_none_or(|it| it.has_loss) {
             // It may have been written since the catalogue last saw it.
             if row.is_unread() || matches!(row.state, Open | Formatting) && !row.is_surveyed {
-                return cartridges::mark_unread(tx, barcode, Unread::Missing).await;
+                return cartridges::mark_unread(tx, barcode, Unread::Missing, NOT_READ).await;
             }
         } else if row.volume.is_none() {
             adoption::forget_unread(tx, barcode).await?;
@@ -160,7 +162,7 @@ async fn enter(
         None => true,
     };
     if is_news && !is_imported && !standing.is_spent() {
-        cartridges::mark_unread(tx, barcode, Unread::Missing).await?;
+        cartridges::mark_unread(tx, barcode, Unread::Missing, NOT_READ).await?;
     }
     Ok(())
 }

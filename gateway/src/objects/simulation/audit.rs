@@ -84,7 +84,7 @@ impl Site {
             }
             let is_drained = match flushed {
                 // A cartridge may still be resting from its failures.
-                Err(FlushError::Blocked(_)) => false,
+                Err(FlushError::Blocked(_) | FlushError::Unrepaired(_)) => false,
                 Err(error) => panic!("the flush failed: {error}"),
                 Ok(()) => {
                     assert_eq!(status.unarchived.objects, 0, "a flush left something behind");

@@ -107,10 +107,12 @@ impl Store {
             attention.push(Attention::warning(format!("Copies are waiting to be written from tape: {cause}.")));
         }
         for repack in repacks::all(db).await? {
-            status
-                .repacks
-                .extend(survey.get(&repack.barcode).map(|cartridge| self.report_repack(cartridge, Some(&repack))));
-            attention.extend(self.repack_trouble(&survey, &repack).await?.map(Attention::warning));
+            let Some(cartridge) = survey.get(&repack.barcode) else { continue };
+            let hold = self.why_held(cartridge, &repack).await?;
+            let waits = self.obstacle_to_repack(&survey, &repack).filter(|_| repack.phase == RepackPhase::Records);
+            let held = hold.as_ref().map(|why| format!("Cartridge {}: {why}", repack.barcode));
+            attention.extend(held.or(waits).map(|trouble| Attention::warning(trouble + ".")));
+            status.repacks.push(self.report_repack(cartridge, Some(&repack)).held_by(hold));
         }
         Ok((status, room, attention))
     }
@@ -166,25 +168,6 @@ impl Store {
     pub(super) async fn has_unsettled_pins(&self) -> Result<bool, CatalogError> {
         let pinned = counters::totals(self.catalog.read()).await?.of(Counter::PinnedBytes);
         Ok(pins::unsettled(self.catalog.read(), pinned, self.cache.shares().pins()).await?.is_some())
-    }
-
-    async fn repack_trouble(&self, survey: &Survey, repack: &repacks::Repack) -> Result<Option<String>, CatalogError> {
-        let barcode = &repack.barcode;
-        let is_due = repack.released_at.is_some_and(|released| released + self.mover.erase_after() <= Time::now());
-        Ok(match repack.phase {
-            RepackPhase::Stalled => {
-                Some(format!("Cartridge {barcode} cannot be emptied, since damaged objects are on it."))
-            }
-            RepackPhase::Released
-                if is_due && damage::any_loss_since(self.catalog.read(), repack.started_at).await? =>
-            {
-                Some(format!(
-                    "Cartridge {barcode} is not being erased, since it may hold objects that are now damaged."
-                ))
-            }
-            RepackPhase::Records => self.obstacle_to_repack(survey, repack).map(|cause| cause + "."),
-            _ => None,
-        })
     }
 
     pub(in crate::objects) async fn update_upkeep_metrics(&self) -> Result<(), CatalogError> {

@@ -52,6 +52,12 @@ pub struct RepackReport {
     pub hold: Option<String>,
 }
 
+impl RepackReport {
+    pub(super) fn held_by(self, hold: Option<String>) -> Self {
+        Self { hold, ..self }
+    }
+}
+
 impl Store {
     pub(super) fn report_repack(&self, cartridge: &Cartridge, repack: Option<&Repack>) -> RepackReport {
         RepackReport {
@@ -62,7 +68,7 @@ impl Store {
             live_bytes: cartridge.live_bytes,
             erase_at: repack.and_then(|repack| repack.released_at).map(|released| released + self.mover.erase_after()),
             note: repack.and_then(|repack| repack.problem.clone()).or(cartridge.note.clone()),
-            hold: repack.and_then(|repack| why_kept(&repack.holds)),
+            hold: None,
         }
     }
 
@@ -174,7 +180,7 @@ impl Store {
                     Some(repack) => self.why_held(&cartridge, repack).await?,
                     None => None,
                 };
-                reports.push(RepackReport { hold, ..self.report_repack(&cartridge, repack.as_ref()) });
+                reports.push(self.report_repack(&cartridge, repack.as_ref()).held_by(hold));
             }
             progress.set(total.saturating_sub(reports.iter().map(|report| report.live_bytes).sum()), total);
             if unfinished.is_empty() {

@@ -61,6 +61,9 @@ impl From<ReadError> for S3Error {
                 Code::InternalError.because(sentence(&error))
             }
             ReadError::Cache(crate::cache::CacheError::Catalog(cause)) => cause.into(),
+            ReadError::Cache(cause @ crate::cache::CacheError::Unmounted(_)) => {
+                crate::objects::ObjectError::from(cause).into()
+            }
             ReadError::Cache(cause) => Self::internal(cause),
             ReadError::Catalog(cause) => ObjectError::from(cause).into(),
         }

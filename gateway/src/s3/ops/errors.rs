@@ -19,7 +19,9 @@ impl From<ObjectError> for S3Error {
             ObjectError::ReadOnly | ObjectError::LegalHold | ObjectError::Retained(_) => told(Code::AccessDenied),
             ObjectError::NoSuchKey => told(Code::NoSuchKey),
             ObjectError::NoSuchUpload => told(Code::NoSuchUpload),
-            ObjectError::InvalidPart(number) => told(Code::InvalidPart).with_detail("PartNumber", number),
+            ObjectError::InvalidPart(number) | ObjectError::PartLost(number) => {
+                told(Code::InvalidPart).with_detail("PartNumber", number)
+            }
             ObjectError::UploadFillsCache { .. } => told(Code::SlowDown),
             ObjectError::InvalidPartOrder => told(Code::InvalidPartOrder),
             ObjectError::PartTooSmall { number, .. } => told(Code::EntityTooSmall).with_detail("PartNumber", number),
@@ -47,6 +49,7 @@ impl From<CacheError> for S3Error {
     fn from(error: CacheError) -> Self {
         match error {
             CacheError::Full | CacheError::DiskFull => Code::SlowDown.because(sentence(&error)),
+            CacheError::Unmounted(_) => Code::ServiceUnavailable.because("This node cannot use its cache."),
             CacheError::TooLarge { .. } => Code::EntityTooLarge.because(sentence(&error)),
             CacheError::Catalog(cause) => ObjectError::from(cause).into(),
             other => Self::internal(other),
