@@ -48,10 +48,11 @@ pub(crate) async fn obstacle_to_erasing(
     if damage::any_loss_since(db, repack.started_at).await? {
         return Ok(Some(Obstacle::Damage));
     }
-    // With no cartridge left to write to, deletions that wait are for the comparison to judge.
-    let has_tape = cartridges::any_takes_writes(db).await?;
+    // Deletions that are not due, or that no cartridge is left for, are for the comparison to judge.
+    let awaits_deletions =
+        tape_queue::flush_mark(db).await? >= repack.carried_mark && cartridges::any_takes_writes(db).await?;
     for lane in &repack.carried_to {
-        if changes::pending_in(db, lane, repack.carried_mark, has_tape).await? {
+        if changes::pending_in(db, lane, repack.carried_mark, awaits_deletions).await? {
             return Ok(Some(Obstacle::Records));
         }
     }
