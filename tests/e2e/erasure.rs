@@ -170,7 +170,7 @@ async fn a_roll_forward_takes_up_the_emptied_copy_of_an_object_that_is_damaged_s
 
 #[tokio::test]
 async fn thresholds_take_neither_a_copy_in_progress_nor_a_cartridge_that_has_lost_nothing() {
-    let config = small_library(2, 12, "[upkeep]\nrepack_below = 99").replace("64 MB", "16 MB");
+    let config = small_library(2, 12, "[upkeep]\nrepack_below = 90").replace("64 MB", "16 MB");
     let site = vault(&config).await;
     site.put("vault", "image", &data(1, 24 * MIB)).await;
     site.ok("flush").await;

@@ -69,6 +69,8 @@ async fn a_cartridge_that_is_ahead_is_left_alone_while_requests_go_on() {
 async fn a_repack_notices_an_old_catalogue_before_any_write_has() {
     let mut site = on_sqlite(&small_library(1, 3, AT_ONCE)).await;
     store(&site, "before").await;
+    // With no volume left mounted, nothing looks at the cartridge at the start.
+    site.restart().await;
     site.ok("catalog backup old.sqlite").await;
     store(&site, "later").await;
     go_back(&mut site).await;
@@ -82,6 +84,7 @@ async fn a_repack_notices_an_old_catalogue_before_any_write_has() {
 async fn a_lifecycle_rule_deletes_nothing_by_an_old_catalogue() {
     let mut site = on_sqlite(&small_library(1, 3, "")).await;
     store(&site, "key").await;
+    site.restart().await;
     site.ok("catalog backup old.sqlite").await;
     let tags = "<Tagging><TagSet><Tag><Key>keep</Key><Value>yes</Value></Tag></TagSet></Tagging>";
     site.raw("PUT", "/vault/key?tagging").body(tags).send().await;

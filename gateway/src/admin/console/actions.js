@@ -11,12 +11,12 @@ export const url = (bucket, key) => visible(`s3://${bucket}/${key}`);
 export function troubleOf({ error, result }) {
   const bad = ({ barcode, bad_objects, problem }) =>
     problem || bad_objects ? `${barcode}: ${problem ?? `${count(bad_objects, "object")} could not be read`}` : [];
-  const stalled = ({ barcode, phase }) => (phase === "stalled" ? `${barcode} still holds damaged objects` : []);
+  const held = ({ barcode, hold }) => (hold ? `${barcode}: ${hold}` : []);
   const troubles = [
     error ?? result?.unmet ?? result?.waiting ?? [],
     result?.cartridges?.map?.(bad) ?? [],
     result?.absent?.length ? `not in a library: ${result.absent.join(", ")}` : [],
-    Array.isArray(result) ? result.map(stalled) : [],
+    Array.isArray(result) ? result.map(held) : [],
   ];
   return visible(troubles.flat(2).join("; "));
 }

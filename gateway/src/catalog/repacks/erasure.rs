@@ -51,6 +51,10 @@ pub(crate) async fn obstacle_to_erasing(
     // Deletions that are not due, or that no cartridge is left for, are for the comparison to judge.
     let awaits_deletions =
         tape_queue::flush_mark(db).await? >= repack.carried_mark && cartridges::any_takes_writes(db).await?;
+    // A rebuild that found the volume gone, and no word of why, would look for it for ever.
+    if changes::has_announcement(db).await? && cartridges::count_present(db, CartridgeState::Open).await? > 0 {
+        return Ok(Some(Obstacle::Records));
+    }
     for lane in &repack.carried_to {
         if changes::pending_in(db, lane, repack.carried_mark, awaits_deletions).await? {
             return Ok(Some(Obstacle::Records));

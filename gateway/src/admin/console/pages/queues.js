@@ -47,11 +47,11 @@ const PHASES = {
 
 function upkeep({ repacks, verifying, copies_to_write, bytes_to_write }) {
   const work = [
-    ...repacks.map(({ barcode, phase, live_bytes, erase_at }) => [
+    ...repacks.map(({ barcode, phase, live_bytes, erase_at, hold }) => [
       barcode,
       "Repack",
       PHASES[phase],
-      erase_at ? `after ${date(erase_at)}` : `${size(live_bytes)} left`,
+      hold ?? (erase_at ? `after ${date(erase_at)}` : `${size(live_bytes)} left`),
     ]),
     ...verifying.map((barcode) => [barcode, "Verify"]),
   ];
