@@ -142,7 +142,7 @@ impl Site {
         }
     }
 
-    async fn read_all(&self, store: &Store, versions: &[Version]) {
+    pub(super) async fn read_all(&self, store: &Store, versions: &[Version]) {
         let read = async |version: &Version| {
             let whole = || self.read(store, version, 0..version.object.as_ref().unwrap().size);
             let (mut outcome, mut tries) = (whole().await, 0..200);

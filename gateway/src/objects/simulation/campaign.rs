@@ -6,10 +6,14 @@ use std::sync::Once;
 
 use parking_lot::Mutex;
 
-use super::scenario::{Scenario, Settings};
-use super::site::{Site, Workshop};
+use super::operator::{DEEDS, Story};
+use super::scenario::Scenario;
+use super::site::Site;
+use super::workshop::Workshop;
 
 const QUICK_SEEDS: &str = "0..100";
+/// One seed in so many is a scenario of faults. The others are an operator's stories.
+const SCENARIO_EVERY: u64 = 5;
 const THREADS: usize = 3;
 /// One fault may fail every case, and slowly.
 const FAILURES_TO_STOP: usize = 10;
@@ -17,18 +21,19 @@ const FAILURES_TO_STOP: usize = 10;
 /// Runs each case on a new site, and adds up their tallies.
 pub(super) fn run<C: Sync>(
     cases: &[C],
-    describe: impl Fn(&C) -> (String, Settings, u64) + Sync,
+    set_up: impl Fn(&Workshop, &C) -> (String, Site) + Sync,
     play: impl Fn(&Site, &C) + Sync,
 ) -> BTreeMap<&'static str, u64> {
     start_logging();
     let (remaining, failures, tally) = (Mutex::new(cases.iter()), Mutex::new(Vec::new()), Mutex::new(BTreeMap::new()));
+    let failures_to_stop = setting("TAPEWELL_FAILURES", FAILURES_TO_STOP);
     let work = || {
         let mut workshop = Workshop::new();
-        while let Some(case) = { remaining.lock().next() }.filter(|_| failures.lock().len() < FAILURES_TO_STOP) {
-            let (name, settings, seed) = describe(case);
-            let site = workshop.site(&settings, seed);
-            if catch_unwind(AssertUnwindSafe(|| play(&site, case))).is_err() {
-                eprintln!("FAILED: {name}, with {settings:?}\n{}\n", site.story.borrow().join("\n"));
+        while let Some(case) = { remaining.lock().next() }.filter(|_| failures.lock().len() < failures_to_stop) {
+            let (name, site) = set_up(&workshop, case);
+            if let Err(panic) = catch_unwind(AssertUnwindSafe(|| play(&site, case))) {
+                let cause = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+                eprintln!("FAILED: {name}: {}\n{}\n", cause.unwrap_or_default(), site.story.borrow().join("\n"));
                 failures.lock().push(name);
                 // Its drives' threads may still be running there.
                 site.machine.cut_power();
@@ -43,11 +48,15 @@ pub(super) fn run<C: Sync>(
             }
         }
     };
-    std::thread::scope(|scope| (0..THREADS).for_each(|_| drop(scope.spawn(work))));
+    std::thread::scope(|scope| (0..setting("TAPEWELL_THREADS", THREADS)).for_each(|_| drop(scope.spawn(work))));
     let (failures, tally) = (failures.into_inner(), tally.into_inner());
     eprintln!("{tally:#?}");
     assert!(failures.is_empty(), "these failed: {}", failures.join("; "));
     tally
+}
+
+fn setting(name: &str, default: usize) -> usize {
+    std::env::var(name).map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
 }
 
 fn start_logging() {
@@ -73,12 +82,18 @@ fn acknowledged_writes_survive_every_seed() {
     let seeds = chosen_seeds(chosen.as_deref().unwrap_or(QUICK_SEEDS));
     let tally = run(
         &seeds,
-        |&seed| (format!("seed {seed}"), Scenario::of(seed).settings, seed),
-        |site, &seed| Scenario::of(seed).lives.iter().for_each(|life| site.live(life)),
+        |workshop, &seed| match seed % SCENARIO_EVERY {
+            0 => (format!("seed {seed}"), workshop.site(&Scenario::of(seed).settings, seed)),
+            _ => (format!("seed {seed}"), workshop.new_site(&Story::of(seed).settings, seed)),
+        },
+        |site, &seed| match seed % SCENARIO_EVERY {
+            0 => Scenario::of(seed).lives.iter().for_each(|life| site.live(life)),
+            _ => Story::of(seed).play(site),
+        },
     );
     if chosen.is_none() {
         let expected = ["power cuts", "evictions", "restores", "repacks", "suspect cartridges", "full cartridges"];
-        for what in expected.into_iter().chain([
+        for what in expected.into_iter().chain(DEEDS).chain([
             "failed disk operations",
             "objects across cartridges",
             "writes acknowledged on tape",

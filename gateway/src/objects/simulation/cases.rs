@@ -5,7 +5,7 @@ use tapecore::scsi::command::opcode;
 
 use super::model::{Name, PLAIN};
 use super::scenario::{Burst, Ending, Life, Request, Settings};
-use super::site::Workshop;
+use super::workshop::Workshop;
 use crate::seams::machine::{Failure, Mishap};
 
 /// Stores an object and flushes it, goes on with `then`, and audits. No cartridge may end up suspect.

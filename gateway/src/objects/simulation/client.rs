@@ -14,17 +14,21 @@ use crate::cache::{Staged, Staging};
 use crate::catalog::blobs;
 use crate::catalog::versions::Located;
 use crate::layout::LEAST_PACKED_OBJECTS;
-use crate::model::{Bucket, CartridgeState, Origin, Progress, StorageClass, Version};
+use crate::model::{Attributes, Bucket, CartridgeState, Origin, Progress, StorageClass, Version};
 use crate::objects::{Activity, Deletion, Draft, ObjectError, ReadError, RepackRequest, Scope, Store, VerifyScope};
 
-type Outcome = Result<(), Box<dyn std::error::Error>>;
+const SERIAL: &str = "serial";
+pub(super) const OWNER: &str = "owner";
+
+pub(super) type Outcome = Result<(), Box<dyn std::error::Error>>;
 
 pub(super) fn serial_of(version: &Version) -> usize {
-    version.owner.parse().unwrap()
+    version.object.as_ref().unwrap().attributes.metadata[SERIAL].parse().unwrap()
 }
 
-fn draft(name: &Name, content: Content, class: StorageClass) -> Draft {
-    Draft { key: name.key.clone(), owner: content.serial.to_string(), class, ..Draft::default() }
+pub(super) fn draft(name: &Name, content: Content, class: StorageClass) -> Draft {
+    let attributes = Attributes { metadata: [(SERIAL.to_owned(), content.serial.to_string())].into(), ..Attributes::default() };
+    Draft { key: name.key.clone(), owner: OWNER.to_owned(), class, attributes, ..Draft::default() }
 }
 
 async fn stage(store: &Store, data: Bytes) -> Result<Staged, ObjectError> {
@@ -70,7 +74,7 @@ impl Site {
             }
             Request::Delete(name) => {
                 let Located { bucket, entry: Some(entry) } = self.locate(store, name).await? else { return Ok(()) };
-                let deletion = Deletion::new(&name.key, entry.version.version_id.clone(), "owner");
+                let deletion = Deletion::new(&name.key, entry.version.version_id.clone(), OWNER);
                 self.change(name, Change::Remove(serial_of(&entry.version)), store.delete(&bucket, deletion)).await?;
             }
             Request::Read(name, from, to) => {

@@ -1,5 +1,5 @@
 //! The real store, cache, catalogue and mover on a machine that fails, held against a model of what was acknowledged.
-//! `docs/durability.md` says how to run it.
+//! `docs/simulation.md` says how to run it.
 
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
@@ -7,8 +7,11 @@ mod audit;
 mod campaign;
 mod cases;
 mod client;
+mod mishaps;
 mod model;
+mod operator;
 mod power_cuts;
 mod scenario;
 mod site;
 mod volumes;
+mod workshop;

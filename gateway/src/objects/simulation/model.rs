@@ -26,7 +26,7 @@ pub(super) struct Name {
     pub(super) key: String,
 }
 
-/// One version. The store keeps its serial number as the name of its owner.
+/// One version. The store keeps its serial number in its metadata.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Content {
     pub(super) serial: usize,

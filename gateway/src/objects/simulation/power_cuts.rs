@@ -6,7 +6,8 @@ use tapecore::scsi::command::opcode;
 use super::campaign;
 use super::model::{Name, PLAIN};
 use super::scenario::{Burst, Request, Settings};
-use super::site::{Site, Workshop};
+use super::site::Site;
+use super::workshop::Workshop;
 use crate::seams::machine::Mishap;
 
 /// A load, a format, two batches with their syncs, and at the stop an unmount and an unload.
@@ -48,8 +49,9 @@ fn power_is_cut_at_every_command_of_a_format_a_batch_a_sync_and_an_unmount() {
     eprintln!("{} commands", opcodes.len());
     let tally = campaign::run(
         &cuts,
-        |&(number, effect)| {
-            (format!("{effect:?} at command {number} ({:#x})", opcodes[number]), Settings::PLAIN, number as u64)
+        |workshop, &(number, effect)| {
+            let name = format!("{effect:?} at command {number} ({:#x})", opcodes[number]);
+            (name, workshop.site(&Settings::PLAIN, number as u64))
         },
         |site, &(number, effect)| {
             site.machine.arm(Mishap::Library(Fault::new(effect).after(number as u64)));

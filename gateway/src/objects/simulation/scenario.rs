@@ -3,12 +3,11 @@
 use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
-use tapecore::emulator::{Device, Effect, Fault};
-use tapecore::scsi::command::opcode;
 
+use super::mishaps::Mishaps;
 use super::model::{Name, PLAIN, VERSIONED};
 use crate::model::Tier;
-use crate::seams::machine::{Failure, Mishap};
+use crate::seams::machine::Mishap;
 
 const KIB: usize = 1 << 10;
 /// One is a directory of the next, and one is no legal path.
@@ -18,6 +17,7 @@ const KEYS: [(&str, &str); 5] = [(PLAIN, "a"), (PLAIN, "a/b"), (PLAIN, "c//"), (
 pub(super) struct Settings {
     pub(super) drives: u8,
     pub(super) copies: u8,
+    pub(super) cartridges: u8,
     pub(super) cartridge_megabytes: u32,
     pub(super) cache_mebibytes: u32,
     /// Whether objects go to tape at once.
@@ -26,6 +26,8 @@ pub(super) struct Settings {
     pub(super) acknowledge_on_tape: bool,
     /// Whether a repacked cartridge is erased at once.
     pub(super) erases: bool,
+    /// The percentage under which a full cartridge is repacked unasked.
+    pub(super) repack_below: u8,
     pub(super) verifies_writes: bool,
 }
 
@@ -33,12 +35,14 @@ impl Settings {
     pub(super) const PLAIN: Self = Self {
         drives: 1,
         copies: 1,
+        cartridges: 5,
         cartridge_megabytes: 8,
         cache_mebibytes: 8,
         eager: false,
         keeps_loaded: true,
         acknowledge_on_tape: false,
         erases: false,
+        repack_below: 0,
         verifies_writes: false,
     };
 }
@@ -119,15 +123,18 @@ impl Scenario {
         let mut rng = StdRng::seed_from_u64(seed);
         let mut dice =
             Dice { large: rng.random_ratio(1, 4), repacks: rng.random(), has_flushed: false, rng, stored: Vec::new() };
+        let (drives, copies) = (dice.pick(&[1, 2, 2]), dice.pick(&[1, 1, 2]));
         let settings = Settings {
-            drives: dice.pick(&[1, 2, 2]),
-            copies: dice.pick(&[1, 1, 2]),
+            drives,
+            copies,
+            cartridges: 2 + 3 * copies,
             cartridge_megabytes: if dice.large { dice.pick(&[6, 8]) } else { dice.pick(&[4, 8]) },
             cache_mebibytes: if dice.large { dice.pick(&[6, 32]) } else { dice.pick(&[1, 1, 8]) },
             eager: dice.rng.random_ratio(1, 3),
             keeps_loaded: dice.rng.random_ratio(3, 4),
             acknowledge_on_tape: dice.rng.random_ratio(1, if dice.large { 3 } else { 8 }),
             erases: dice.rng.random_ratio(3, 4),
+            repack_below: 0,
             verifies_writes: dice.rng.random_ratio(1, 10),
         };
         Self { settings, lives: (0..dice.pick(&[1, 1, 1, 1, 1, 2])).map(|_| dice.life()).collect() }
@@ -145,9 +152,9 @@ impl Dice {
         let ending = self.pick(&[GoesOn, GoesOn, Stops, LosesPower, LosesPower, LosesPower]);
         if ending != GoesOn {
             let struck = self.rng.random_range(bursts.len() - 2..bursts.len());
-            bursts[struck].mishaps.push(self.power_cut());
+            bursts[struck].mishaps.push(self.rng.power_cut());
         }
-        let relapse = (ending != GoesOn && self.rng.random_ratio(1, 6)).then(|| self.power_cut());
+        let relapse = (ending != GoesOn && self.rng.random_ratio(1, 6)).then(|| self.rng.power_cut());
         Life { bursts, ending, relapse }
     }
 
@@ -163,7 +170,7 @@ impl Dice {
             requests.push(Request::Repack { which: self.rng.random_range(0..6), steps: self.pick(&[0, 2, 4, 8]) });
         }
         self.has_flushed |= requests.iter().any(|request| matches!(request, Request::Flush));
-        let mishaps = (0..self.pick(&[0, 0, 0, 1, 1, 2])).map(|_| self.mishap()).collect();
+        let mishaps = (0..self.pick(&[0, 0, 0, 1, 1, 2])).map(|_| self.rng.mishap()).collect();
         Burst { mishaps, requests }
     }
 
@@ -196,47 +203,5 @@ impl Dice {
             false => self.pick(&[0, 100, 4 * KIB, 4 * KIB, 40 * KIB, 40 * KIB, 200 * KIB, 600 * KIB]),
         };
         self.rng.random_range(most / 2..=most)
-    }
-
-    fn power_cut(&mut self) -> Mishap {
-        let effect = Effect::PowerCut { keep: self.pick(&[0, 0, 1, 2, 3, 100]), torn: self.rng.random_ratio(1, 3) };
-        match self.rng.random_range(0..4) {
-            0 | 1 => Mishap::PowerCut { after: self.rng.random_range(0..16) },
-            2 => Mishap::Library(Fault::new(effect).after(self.rng.random_range(0..80))),
-            _ => Mishap::Library(self.aimed(effect, &[opcode::WRITE, opcode::WRITE_FILEMARKS])),
-        }
-    }
-
-    fn mishap(&mut self) -> Mishap {
-        use opcode::{LOAD_UNLOAD, LOCATE, READ, READ_POSITION, WRITE, WRITE_ATTRIBUTE, WRITE_FILEMARKS};
-        let writes = [WRITE, WRITE_FILEMARKS];
-        let disk = |failure, after, times| Mishap::Disk { failure, after, times };
-        let (few, some) = (self.rng.random_range(0..3), self.rng.random_range(0..12));
-        Mishap::Library(match self.rng.random_range(0..16) {
-            0 => return disk(Failure::FullCache, few, 1 + some),
-            1 => return disk(Failure::FullDisk, some, 1 + 3 * few),
-            2 => return disk(Failure::Fsync, few, 1),
-            3 => return disk(Failure::Commit, some, 1 + few),
-            4 | 5 => self.aimed(Effect::Medium, &writes),
-            6 => self.aimed(Effect::Medium, &[READ, READ, LOCATE, LOAD_UNLOAD]),
-            7 => self.aimed(Effect::Deferred, &[WRITE, WRITE_FILEMARKS, READ_POSITION]),
-            8 => self.aimed(Effect::Reset, &[WRITE, WRITE_FILEMARKS, READ_POSITION, READ, WRITE_ATTRIBUTE]),
-            9 => Fault::new(Effect::Reset).after(self.rng.random_range(0..60)),
-            // Early warning, well before the drive's own estimate.
-            10 => self.aimed(Effect::Sense(0, 0x00, 0x02), &writes),
-            11 => Fault::new(Effect::Hardware)
-                .on_device(Device::Changer)
-                .on_opcode(opcode::MOVE_MEDIUM)
-                .after(few.into())
-                .times(self.pick(&[1, 2, 4])),
-            12 => Fault::new(Effect::LinkLost { ran: self.rng.random() }).after(self.rng.random_range(0..60)),
-            13 => self.aimed(Effect::CorruptData, &[READ]),
-            14 => self.aimed(Effect::Twice, &writes),
-            _ => self.aimed(Effect::Hardware, &[WRITE, READ, LOCATE]),
-        })
-    }
-
-    fn aimed(&mut self, effect: Effect, opcodes: &[u8]) -> Fault {
-        Fault::new(effect).on_opcode(self.pick(opcodes)).after(self.rng.random_range(0..10))
     }
 }

@@ -2,36 +2,27 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
-use tempfile::TempDir;
 
-use super::model::{Model, PLAIN, VERSIONED};
-use super::scenario::{Burst, Ending, Life, Request, Settings};
+use super::model::Model;
+use super::scenario::{Burst, Ending, Life, Request};
+use super::workshop::children;
 use crate::config::Config;
-use crate::model::Versioning;
+use crate::objects::site::OpenError;
 use crate::objects::{Activity, Store};
 use crate::seams::machine::Machine;
 
 /// Counted in looks and not in seconds, so that a busy machine does not end a test. It is over two minutes.
 const PATIENCE: u32 = 4000;
-/// Connections that close at the same moment may leave the log behind.
-const CATALOGUE: [&str; 2] = ["catalog.sqlite", "catalog.sqlite-wal"];
 /// Each may find that the library needs more blank cartridges.
 const RESTARTS: usize = 6;
 const BLANKS_ADDED: usize = 8;
-
-/// What one thread's sites have in common: a catalogue with two buckets and nothing else, and the cache's directories.
-pub(super) struct Workshop {
-    directory: TempDir,
-    catalogue: [Vec<u8>; 2],
-}
 
 pub(super) struct Site {
     pub(super) config: Config,
@@ -43,75 +34,12 @@ pub(super) struct Site {
     rng: RefCell<StdRng>,
 }
 
-impl Workshop {
-    pub(super) fn new() -> Self {
-        let memory = Path::new("/dev/shm");
-        let has_room = rustix::fs::statvfs(memory).is_ok_and(|disk| disk.f_bavail * disk.f_frsize > 2 << 30);
-        let directory = if has_room { TempDir::new_in(memory) } else { TempDir::new() }.unwrap();
-        let mut workshop = Self { directory, catalogue: Default::default() };
-        let site = workshop.site_with("library = []", 0);
-        site.boot(async |store| {
-            store.create_bucket(PLAIN, "owner", |_| {}).await.unwrap();
-            let versioning = |bucket: &mut crate::model::Bucket| bucket.versioning = Some(Versioning::Enabled);
-            store.create_bucket(VERSIONED, "owner", versioning).await.unwrap();
-        });
-        workshop.catalogue = CATALOGUE.map(|name| fs::read(site.config.data_dir.join(name)).unwrap_or_default());
-        workshop
-    }
-
-    /// Replaces the site that there was.
-    pub(super) fn site(&self, settings: &Settings, seed: u64) -> Site {
-        let Settings {
-            drives,
-            copies,
-            cartridge_megabytes,
-            cache_mebibytes,
-            eager,
-            keeps_loaded,
-            acknowledge_on_tape,
-            ..
-        } = settings;
-        let wait = |waits: bool| if waits { "1h" } else { "0s" };
-        let (migrate_after, keep_loaded) = (wait(!eager), wait(*keeps_loaded));
-        let (erase_after, verifies) = (wait(!settings.erases), settings.verifies_writes);
-        // The machine skips every wait, so the rate only decides that uploads outrun the drives.
-        let text = format!(
-            "[cache]\ncapacity = '{cache_mebibytes} MiB'
-             [policy]\ncopies = {copies}\nmigrate_after = '{migrate_after}'\nacknowledge_on_tape = {acknowledge_on_tape}
-             [upkeep]\nerase_after = '{erase_after}'\nverify_after_write = {verifies}
-             [recall]\nmemory = '16 MiB'\nkeep_loaded = '{keep_loaded}'
-             [[library]]\ndrives = {drives}\ncartridges = {}\ncapacity = '{cartridge_megabytes} MB'\ntime_scale = 0
-             rate = '1 kB/s'",
-            2 + 3 * copies
-        );
-        self.site_with(&text, seed)
-    }
-
-    fn site_with(&self, text: &str, seed: u64) -> Site {
-        let mut config = Config::parse(text, self.directory.path()).unwrap();
-        config.cache.path = self.directory.path().join("cache");
-        fs::remove_dir_all(&config.data_dir).ok();
-        fs::create_dir(&config.data_dir).unwrap();
-        for (name, bytes) in CATALOGUE.iter().zip(&self.catalogue).filter(|(_, bytes)| !bytes.is_empty()) {
-            fs::write(config.data_dir.join(name), bytes).unwrap();
-        }
-        children(&config.cache.path).flat_map(|shard| children(&shard)).for_each(|file| fs::remove_file(file).unwrap());
-        Site {
-            config,
-            machine: Machine::new(self.directory.path()),
-            model: RefCell::default(),
-            tally: RefCell::default(),
-            story: RefCell::default(),
-            rng: RefCell::new(StdRng::seed_from_u64(seed)),
-        }
-    }
-}
-
-pub(super) fn children(directory: &Path) -> impl Iterator<Item = PathBuf> + use<> {
-    fs::read_dir(directory).into_iter().flatten().map(|entry| entry.unwrap().path())
-}
-
 impl Site {
+    pub(super) fn new(config: Config, machine: Arc<Machine>, seed: u64) -> Self {
+        let rng = RefCell::new(StdRng::seed_from_u64(seed));
+        Self { config, machine, model: RefCell::default(), tally: RefCell::default(), story: RefCell::default(), rng }
+    }
+
     pub(super) fn count(&self, what: &'static str, times: u64) {
         *self.tally.borrow_mut().entry(what).or_default() += times;
     }
@@ -159,22 +87,31 @@ impl Site {
 
     /// Starts the server, runs `work`, and stops it. Nothing of it is left running. `None` if it did not start.
     pub(super) fn boot<T>(&self, work: impl AsyncFnOnce(&Store) -> T) -> Option<T> {
+        self.try_boot(work).unwrap_or_else(|error| panic!("the server does not start: {error}"))
+    }
+
+    /// The same, with an error if it refused to start though it had power.
+    pub(super) fn try_boot<T>(&self, work: impl AsyncFnOnce(&Store) -> T) -> Result<Option<T>, OpenError> {
         self.tell("The server starts.".to_owned());
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
-        let outcome = runtime.block_on(async {
+        self.run(async {
             let store = match Store::open(&self.config).await {
                 Ok(store) => store,
-                Err(error) => {
-                    assert!(!self.machine.has_power(), "the server does not start: {error}");
-                    return None;
+                Err(error) if self.machine.has_power() => {
+                    self.tell(format!("It refuses: {error}"));
+                    return Err(error);
                 }
+                Err(_) => return Ok(None),
             };
             let outcome = work(&store).await;
             let stopping = tokio::time::timeout(Duration::from_secs(600), store.shutdown());
             stopping.await.expect("the server does not stop");
-            Some(outcome)
-        });
-        drop(runtime);
+            Ok(Some(outcome))
+        })
+    }
+
+    /// Runs one process to its end, and brings the power back if it was cut.
+    pub(super) fn run<T>(&self, process: impl Future<Output = T>) -> T {
+        let outcome = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap().block_on(process);
         if !self.machine.has_power() {
             self.tell("Power was cut.".to_owned());
             self.count("power cuts", 1);

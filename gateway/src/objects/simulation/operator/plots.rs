@@ -1,0 +1,178 @@
+//! The story that a seed stands for: a day's work, one or two episodes, and a finale.
+//!
+//! Each episode is a way in which archives are lost. Chance fills it in, and slips in steps of the others.
+
+use rand::RngExt;
+
+use super::BUCKETS;
+use super::author::Author;
+use super::story::{Chore, Command, Finale, LOCKED, Policy, Request, Step, Story};
+use crate::objects::simulation::model::{Name, PLAIN, VERSIONED};
+use crate::objects::simulation::scenario::Settings;
+
+impl Story {
+    pub(in super::super) fn of(seed: u64) -> Self {
+        let mut author = Author::new(seed);
+        let settings = Settings {
+            drives: author.pick(&[1, 1, 2]),
+            copies: author.pick(&[1, 1, 1, 1, 1, 2]),
+            cartridges: 3,
+            cartridge_megabytes: 4,
+            cache_mebibytes: 16,
+            eager: author.one_in(8),
+            erases: !author.one_in(5),
+            repack_below: author.pick(&[0, 0, 50, 90]),
+            ..Settings::PLAIN
+        };
+        author.open();
+        author.has_mishaps = author.one_in(3);
+        for _ in 0..author.pick(&[1, 1, 1, 2]) {
+            author.episode();
+        }
+        let finale = author.pick(&[Finale::Fire, Finale::Fire, Finale::Handover]);
+        Self { settings, steps: author.steps, finale }
+    }
+}
+
+impl Author {
+    /// Leaves something on tape, so that there is a site to rebuild.
+    fn open(&mut self) {
+        self.widen();
+        self.put();
+        self.put();
+        self.flush();
+    }
+
+    fn episode(&mut self) {
+        match self.rng.random_range(0..20) {
+            0..3 => self.old_snapshot(),
+            3..6 => self.old_backup(),
+            6..8 => self.partial_rebuild(),
+            8..10 => self.bucket_in_the_vault(),
+            10 => self.piecemeal_rebuild(),
+            11..13 => self.vaulting(),
+            13 => self.relabelling(),
+            14..16 => self.lost_disk(),
+            16..19 => self.wrong_clock(),
+            _ => self.unflushed_move(),
+        }
+    }
+
+    fn old_snapshot(&mut self) {
+        self.perhaps(2, Self::work);
+        self.command(Command::Snapshot);
+        self.day();
+        self.perhaps(4, Self::vault_some);
+        let with_cache = !self.one_in(4);
+        self.chore(Chore::RestoreSnapshot { with_cache });
+        self.perhaps(5, |it| it.chore(Chore::RollForward));
+        self.carry_on();
+    }
+
+    fn old_backup(&mut self) {
+        self.perhaps(2, Self::work);
+        self.command(Command::BackUp);
+        self.day();
+        self.perhaps(2, Self::repack);
+        self.perhaps(2, |it| it.chore(Chore::LoseCache));
+        self.perhaps(4, Self::vault_some);
+        self.chore(Chore::RestoreBackup);
+        self.carry_on();
+    }
+
+    fn partial_rebuild(&mut self) {
+        self.command(Command::FillCartridge);
+        self.day();
+        self.perhaps(2, Self::day);
+        self.vault_some();
+        self.lose_server();
+        self.carry_on();
+    }
+
+    fn bucket_in_the_vault(&mut self) {
+        let bucket = self.pick(&BUCKETS);
+        self.command(Command::SetPolicy(bucket, Policy::Offsite));
+        self.buckets = vec![bucket];
+        self.put();
+        self.day();
+        let chore = self.pick(&[Chore::VaultOffsite, Chore::VaultOffsite, Chore::VaultAllButOffsite]);
+        self.chore(chore);
+        self.lose_server();
+        self.perhaps(2, |it| it.request(Request::MakeBareBucket(bucket)));
+        self.put();
+        self.perhaps(5, |it| it.request(Request::RemoveBucket(bucket)));
+        self.carry_on();
+    }
+
+    fn piecemeal_rebuild(&mut self) {
+        self.work();
+        self.command(Command::FillCartridge);
+        self.day();
+        let order = self.rng.random_range(0..1000);
+        self.chore(Chore::RebuildPiecemeal(order));
+        self.work();
+    }
+
+    fn vaulting(&mut self) {
+        self.day();
+        let which = self.which();
+        self.command(Command::Eject(which));
+        self.day();
+        self.repack();
+        self.perhaps(2, |it| it.chore(Chore::RollForward));
+        self.work();
+        self.command(Command::ReturnAll);
+        self.perhaps(2, Self::repack);
+    }
+
+    fn relabelling(&mut self) {
+        self.perhaps(2, Self::day);
+        let which = self.which();
+        let chore = self.pick(&[Chore::Relabel(which), Chore::Relabel(which), Chore::SwapLabels(which)]);
+        self.chore(chore);
+        self.perhaps(2, |it| it.chore(Chore::RollForward));
+        self.carry_on();
+    }
+
+    fn lost_disk(&mut self) {
+        self.perhaps(2, Self::day);
+        self.work();
+        let chore = self.pick(&[Chore::LoseCache, Chore::LoseCache, Chore::Rebuild, Chore::RebuildAfterFirstStart]);
+        self.chore(chore);
+        self.carry_on();
+    }
+
+    fn wrong_clock(&mut self) {
+        let bucket = self.pick(&BUCKETS);
+        self.request(Request::SetLifecycle(bucket));
+        self.buckets = vec![bucket, bucket, LOCKED];
+        self.put();
+        self.day();
+        self.perhaps(4, |it| it.command(Command::Snapshot));
+        self.perhaps(3, Self::pass_time);
+        let days_off = self.pick(&[400, 400, 4400, -2, -400]);
+        self.set_clock(days_off);
+        self.command(Command::Wait);
+        let name = self.stored_name();
+        self.request(Request::DeleteVersion(name, 0));
+        self.day();
+        self.set_clock(0);
+        self.perhaps(5, |it| it.chore(Chore::RestoreSnapshot { with_cache: true }));
+        self.perhaps(2, Self::pass_time);
+        self.command(Command::ConfirmClock);
+        self.command(Command::Wait);
+        self.perhaps(2, Self::day);
+    }
+
+    /// Another bucket's batch, or a repack, may overtake the copy.
+    fn unflushed_move(&mut self) {
+        self.command(Command::SetPolicy(VERSIONED, Policy::MigrateAtOnce));
+        let (from, key) = (self.stored_name(), "moved".to_owned());
+        self.request(Request::Move(from, Name { bucket: PLAIN, key }));
+        self.buckets = vec![VERSIONED];
+        self.put();
+        self.command(Command::Wait);
+        self.perhaps(2, Self::repack);
+        self.perhaps(2, |it| it.steps.push(Step::PowerCut));
+    }
+}
