@@ -32,7 +32,8 @@ pub(super) fn run<C: Sync>(
         while let Some(case) = { remaining.lock().next() }.filter(|_| failures.lock().len() < failures_to_stop) {
             let (name, site) = set_up(&workshop, case);
             if let Err(panic) = catch_unwind(AssertUnwindSafe(|| play(&site, case))) {
-                let cause = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+                let cause =
+                    panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
                 eprintln!("FAILED: {name}: {}\n{}\n", cause.unwrap_or_default(), site.story.borrow().join("\n"));
                 failures.lock().push(name);
                 // Its drives' threads may still be running there.

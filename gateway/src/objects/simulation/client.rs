@@ -27,7 +27,8 @@ pub(super) fn serial_of(version: &Version) -> usize {
 }
 
 pub(super) fn draft(name: &Name, content: Content, class: StorageClass) -> Draft {
-    let attributes = Attributes { metadata: [(SERIAL.to_owned(), content.serial.to_string())].into(), ..Attributes::default() };
+    let attributes =
+        Attributes { metadata: [(SERIAL.to_owned(), content.serial.to_string())].into(), ..Attributes::default() };
     Draft { key: name.key.clone(), owner: OWNER.to_owned(), class, attributes, ..Draft::default() }
 }
 

@@ -73,7 +73,15 @@ impl Workshop {
 
 fn configuration(settings: &Settings, root: &Path) -> String {
     let Settings {
-        drives, copies, cartridges, cartridge_megabytes, cache_mebibytes, acknowledge_on_tape, repack_below, verifies_writes, ..
+        drives,
+        copies,
+        cartridges,
+        cartridge_megabytes,
+        cache_mebibytes,
+        acknowledge_on_tape,
+        repack_below,
+        verifies_writes,
+        ..
     } = settings;
     let wait = |waits: bool| if waits { "1h" } else { "0s" };
     let (migrate_after, keep_loaded) = (wait(!settings.eager), wait(settings.keeps_loaded));

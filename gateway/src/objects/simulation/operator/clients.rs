@@ -164,7 +164,8 @@ impl Operator<'_> {
         staging.write(content.bytes()).await?;
         let staged = staging.finish().await?;
         let number = self.expect_object(&bucket, name, content);
-        let version = store.put(&bucket, draft(name, content, StorageClass::Standard), staged, "etag".to_owned()).await?;
+        let version =
+            store.put(&bucket, draft(name, content, StorageClass::Standard), staged, "etag".to_owned()).await?;
         self.ledger.borrow_mut().acknowledge(number, &version);
         Ok(number)
     }

@@ -108,7 +108,7 @@ impl Operator<'_> {
 
     async fn wait(&self, store: &Store) -> Outcome {
         let before = self.look(store).await;
-        store.run_lifecycles().await?;
+        store.apply_lifecycles().await?;
         let after = self.look(store).await;
         self.site.count("versions expired", before.keys().filter(|it| !after.contains_key(it)).count() as u64);
         let (mut last, mut has_repacked) = (None, false);

@@ -122,7 +122,8 @@ impl Ledger {
         };
         let number = find(Some(version.id)).or_else(|| find(None)).unwrap_or_else(|| {
             let expired = self.facts.iter().find(|fact| of_key(fact) && serial.is_none() && self.is_old(fact, now));
-            let name = expired.unwrap_or_else(|| panic!("no client or rule that was due made {version:?}")).name.clone();
+            let name =
+                expired.unwrap_or_else(|| panic!("no client or rule that was due made {version:?}")).name.clone();
             let number = self.expect(&name, None, false, now);
             (self.facts[number].is_null, self.facts[number].may_go) = (is_null, true);
             number

@@ -10,7 +10,7 @@ use rand::seq::SliceRandom;
 use super::Operator;
 use super::story::Chore;
 use crate::model::Progress;
-use crate::objects::recovery::{Observer, Rebuild, RebuildError};
+use crate::objects::recovery::{Observer, Rebuild};
 use crate::objects::simulation::workshop::{clear_cache, clear_catalogue};
 
 struct Unobserved;
@@ -75,7 +75,8 @@ impl Operator<'_> {
 
     fn vault(&self, is_chosen: impl Fn(usize, &str) -> bool) {
         let used = self.premises.used().into_iter().enumerate();
-        used.filter(|(place, barcode)| is_chosen(*place, barcode)).for_each(|(_, barcode)| self.premises.vault(&barcode));
+        used.filter(|(place, barcode)| is_chosen(*place, barcode))
+            .for_each(|(_, barcode)| self.premises.vault(&barcode));
     }
 
     fn note_setback(&self) {
@@ -129,7 +130,7 @@ impl Operator<'_> {
         let report = match outcome {
             // It may have been all but over, which a plain rebuild would refuse.
             _ if !had_power => return self.try_rebuild(true),
-            Err(RebuildError::NothingFound { .. }) => return false,
+            Err(error) if error.to_string().contains("nothing was rebuilt") => return false,
             outcome => outcome.unwrap_or_else(|error| panic!("the rebuild failed: {error}")),
         };
         let mut read: BTreeSet<String> = self.premises.in_library();

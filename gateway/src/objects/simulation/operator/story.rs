@@ -113,7 +113,9 @@ pub(super) enum Sequel {
 #[derive(Debug, Clone)]
 pub(super) enum Chore {
     /// Puts the last snapshot's catalogue back, and perhaps its cache.
-    RestoreSnapshot { with_cache: bool },
+    RestoreSnapshot {
+        with_cache: bool,
+    },
     /// `tapewell rebuild --backup`, with the last one.
     RestoreBackup,
     RollForward,
