@@ -15,3 +15,7 @@ mod scenario;
 mod site;
 mod volumes;
 mod workshop;
+
+/// The server's own, which is also the faster.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

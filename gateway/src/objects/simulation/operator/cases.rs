@@ -1,5 +1,86 @@
-impl crate::objects::Store {
-    pub(crate) async fn cancel_repacks(&self, _: &[String]) -> Result<(), crate::objects::UpkeepError> {
-        Ok(())
+//! Stories that seeds have found faults with, spelt out so that they outlast changes to what a seed means.
+
+use super::story::Step::{Client, Offline, Operator};
+use super::story::{Choice, Chore, Command, Finale, LOCKED, Policy, Request, Sequel, Step, Story};
+use crate::objects::simulation::campaign;
+use crate::objects::simulation::model::{Name, PLAIN, VERSIONED};
+use crate::objects::simulation::scenario::Settings;
+
+const FLUSH: Step = Operator(Command::Flush);
+const FILL: Step = Operator(Command::FillCartridge);
+const REPACK_ALL: Step = Operator(Command::Repack(Choice::Every, Sequel::Await));
+const RESTORE_SNAPSHOT: Step = Offline(Chore::RestoreSnapshot { with_cache: true });
+
+/// With each finale.
+fn play(steps: &[Step]) {
+    let settings = Settings { cartridges: 3, cartridge_megabytes: 4, erases: true, ..Settings::PLAIN };
+    campaign::run(
+        &[Finale::Fire, Finale::Handover],
+        |workshop, finale| (format!("{finale:?}"), workshop.new_site(&settings, 0)),
+        |site, &finale| Story { settings: settings.clone(), steps: steps.to_vec(), finale }.play(site),
+    );
+}
+
+fn name(bucket: &'static str, key: &str) -> Name {
+    Name { bucket, key: key.to_owned() }
+}
+
+fn put(bucket: &'static str, key: &str) -> Step {
+    Client(Request::Put(name(bucket, key), 1000))
+}
+
+#[test]
+fn an_old_snapshot_erases_nothing_that_was_written_after_it() {
+    let snapshot = Operator(Command::Snapshot);
+    play(&[
+        put(PLAIN, "a"),
+        FLUSH,
+        snapshot,
+        put(PLAIN, "b"),
+        FLUSH,
+        RESTORE_SNAPSHOT,
+        put(PLAIN, "c"),
+        FLUSH,
+        REPACK_ALL,
+    ]);
+}
+
+#[test]
+fn a_backup_learns_of_the_copies_that_a_repack_moved() {
+    let retire = Operator(Command::Repack(Choice::Every, Sequel::RetireAndDestroy));
+    let erase = Operator(Command::Repack(Choice::One(0), Sequel::Await));
+    play(&[put(PLAIN, "a"), FILL, Operator(Command::BackUp), retire, Offline(Chore::RestoreBackup), erase]);
+}
+
+#[test]
+fn a_bucket_that_is_made_again_keeps_the_objects_that_were_in_the_vault() {
+    play(&[
+        put(PLAIN, "a"),
+        FLUSH,
+        Operator(Command::SetPolicy(LOCKED, Policy::Offsite)),
+        put(LOCKED, "a"),
+        FLUSH,
+        Offline(Chore::VaultOffsite),
+        Offline(Chore::Rebuild),
+        Client(Request::MakeBareBucket(LOCKED)),
+        put(LOCKED, "b"),
+        FLUSH,
+        Offline(Chore::ReturnAll),
+        Offline(Chore::RollForward),
+        REPACK_ALL,
+    ]);
+}
+
+#[test]
+fn neither_a_batch_nor_a_repack_makes_a_move_vanish() {
+    for overtaker in [Operator(Command::Wait), REPACK_ALL] {
+        play(&[
+            put(PLAIN, "a"),
+            Operator(Command::SetPolicy(VERSIONED, Policy::MigrateAtOnce)),
+            FLUSH,
+            Client(Request::Move(name(PLAIN, "a"), name(PLAIN, "b"))),
+            put(VERSIONED, "a"),
+            overtaker,
+        ]);
     }
 }

@@ -1,5 +1,8 @@
 //! What the operator does while the server runs.
 
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
 use serde_json::json;
 use tapecore::emulator::{Effect, Fault};
 use tapecore::scsi::command::opcode;
@@ -14,6 +17,7 @@ use crate::objects::{Activity, CartridgeReport, FlushError, PolicyChange, Repack
 use crate::seams::machine::Mishap;
 
 pub(super) const OFFSITE: &str = "offsite";
+const PAST_THE_FORMAT: RangeInclusive<u64> = 7..=u64::MAX;
 /// Enough for a repack by threshold from its start to the erase.
 const WAITING_STEPS: usize = 12;
 
@@ -23,7 +27,7 @@ impl Operator<'_> {
             Command::Flush => self.flush(store).await?,
             Command::FillCartridge => {
                 let early_warning = Fault::new(Effect::Sense(0, 0x00, 0x02)).on_opcode(opcode::WRITE);
-                self.site.machine.arm(Mishap::Library(early_warning));
+                self.site.machine.arm(Mishap::Library(early_warning.at_blocks(1, PAST_THE_FORMAT)));
                 self.flush(store).await?;
             }
             Command::Evict => drop(store.evict(&Scope::All, &Progress::default()).await?),
@@ -111,23 +115,21 @@ impl Operator<'_> {
         store.apply_lifecycles().await?;
         let after = self.look(store).await;
         self.site.count("versions expired", before.keys().filter(|it| !after.contains_key(it)).count() as u64);
-        let (mut last, mut has_repacked) = (None, false);
+        let mut last = None;
         for _ in 0..WAITING_STEPS {
             store.mover.wake();
             store.mover.rouse_upkeep().await?;
             let mut was_busy = false;
             while is_any_drive_busy(store) {
                 was_busy = true;
-                tokio::time::sleep(std::time::Duration::from_millis(2)).await;
+                tokio::time::sleep(Duration::from_millis(2)).await;
             }
             let phases: Vec<_> =
                 repacks::all(store.catalog.read()).await?.into_iter().map(|it| (it.barcode, it.phase)).collect();
-            has_repacked |= !phases.is_empty();
             if last.replace(phases) == last && !was_busy {
                 break;
             }
         }
-        self.site.count("waits that saw a repack", has_repacked.into());
         Ok(())
     }
 

@@ -29,6 +29,7 @@ impl Operator<'_> {
         });
         self.lose_cache();
         self.lose_catalogue();
+        self.premises.discard_blanks();
         self.rebuild(false);
         let rebuilt = self.serve(async |store| self.inspect(store).await).unwrap();
         if let Some(handed_over) = handed_over {

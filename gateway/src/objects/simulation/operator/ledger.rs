@@ -4,6 +4,7 @@
 //! version that stay true on every fork.
 
 use std::collections::BTreeSet;
+use std::fmt;
 use std::time::Duration;
 
 use super::story::{PERIOD_DAYS, RULED_PREFIX};
@@ -42,8 +43,8 @@ impl Lock {
 }
 
 /// One version that a client asked for or a rule made.
-#[derive(Debug)]
 pub(super) struct Fact {
+    number: Number,
     pub(super) name: Name,
     /// Absent for a delete marker.
     pub(super) serial: Option<usize>,
@@ -68,6 +69,13 @@ pub(super) struct Fact {
     pub(super) is_buried: bool,
 }
 
+impl fmt::Debug for Fact {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (Name { bucket, key }, kind) = (&self.name, self.serial.map_or("a delete marker", |_| "an object"));
+        write!(formatter, "fact {}, {kind} at {bucket}/{key}", self.number)
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Ledger {
     pub(super) facts: Vec<Fact>,
@@ -89,6 +97,7 @@ impl Ledger {
             }
         }
         self.facts.push(Fact {
+            number,
             name: name.clone(),
             serial,
             id: None,

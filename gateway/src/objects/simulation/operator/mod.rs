@@ -9,6 +9,7 @@ mod ledger;
 mod plots;
 mod premises;
 mod recovery;
+mod shim;
 mod story;
 mod verdict;
 

@@ -44,7 +44,7 @@ impl Author {
     }
 
     fn episode(&mut self) {
-        match self.rng.random_range(0..20) {
+        match self.rng.random_range(0..22) {
             0..3 => self.old_snapshot(),
             3..6 => self.old_backup(),
             6..8 => self.partial_rebuild(),
@@ -54,6 +54,7 @@ impl Author {
             13 => self.relabelling(),
             14..16 => self.lost_disk(),
             16..19 => self.wrong_clock(),
+            19..21 => self.ageing(),
             _ => self.unflushed_move(),
         }
     }
@@ -73,7 +74,9 @@ impl Author {
         self.perhaps(2, Self::work);
         self.command(Command::BackUp);
         self.day();
-        self.perhaps(2, Self::repack);
+        if !self.one_in(3) {
+            self.repack();
+        }
         self.perhaps(2, |it| it.chore(Chore::LoseCache));
         self.perhaps(4, Self::vault_some);
         self.chore(Chore::RestoreBackup);
@@ -161,6 +164,21 @@ impl Author {
         self.perhaps(2, Self::pass_time);
         self.command(Command::ConfirmClock);
         self.command(Command::Wait);
+        self.perhaps(2, Self::day);
+    }
+
+    /// Time truly passes, so rules fall due and locks end.
+    fn ageing(&mut self) {
+        let bucket = self.pick(&[PLAIN, PLAIN, VERSIONED, LOCKED]);
+        self.request(Request::SetLifecycle(bucket));
+        self.buckets = vec![bucket];
+        self.put();
+        for days in [45, self.pick(&[14, 45])] {
+            self.work();
+            self.perhaps(2, Self::flush);
+            self.command(Command::PassDays(days));
+            self.command(Command::Wait);
+        }
         self.perhaps(2, Self::day);
     }
 

@@ -73,6 +73,13 @@ impl<'a> Premises<'a> {
         self.in_library().into_iter().filter(|barcode| !is_blank(barcode)).collect()
     }
 
+    /// Each would cost a rebuild a load.
+    pub(super) fn discard_blanks(&self) {
+        let used = self.used();
+        let blanks = self.in_library().into_iter().filter(|barcode| !used.contains(barcode));
+        blanks.for_each(|barcode| fs::remove_file(self.file(&barcode)).unwrap());
+    }
+
     fn file(&self, barcode: &str) -> PathBuf {
         file_in(self.site.library_path(), barcode)
     }
