@@ -6,7 +6,7 @@ use rand::RngExt;
 
 use super::BUCKETS;
 use super::author::Author;
-use super::story::{Chore, Command, Finale, LOCKED, Policy, Request, Step, Story};
+use super::story::{Choice, Chore, Command, Finale, LOCKED, Policy, Request, Sequel, Step, Story};
 use crate::objects::simulation::model::{Name, PLAIN, VERSIONED};
 use crate::objects::simulation::scenario::Settings;
 
@@ -74,8 +74,12 @@ impl Author {
         self.perhaps(2, Self::work);
         self.command(Command::BackUp);
         self.day();
-        if !self.one_in(3) {
+        if self.one_in(2) {
             self.repack();
+        } else {
+            // The cartridge that the backup believes in is then not erased, which would have told it better.
+            let sequel = self.pick(&[Sequel::Retire, Sequel::RetireAndDestroy]);
+            self.command(Command::Repack(Choice::One(0), sequel));
         }
         self.perhaps(2, |it| it.chore(Chore::LoseCache));
         self.perhaps(4, Self::vault_some);
