@@ -31,14 +31,14 @@ impl Author {
         self.perhaps(4, Self::pass_time);
         self.work();
         self.flush();
-        self.perhaps(2, Self::repack);
+        self.perhaps(3, Self::repack);
         if self.one_in(3) {
             self.chore(Chore::ReturnAll);
             self.perhaps(4, |it| it.steps.push(Step::Mishap(it.rng.power_cut())));
             self.chore(Chore::RollForward);
             self.work();
         }
-        self.repack();
+        if self.one_in(2) { self.repack() } else { self.command(Command::Repack(Choice::Every, Sequel::Await)) }
     }
 
     pub(super) fn day(&mut self) {

@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::story::Finale;
 use super::verdict::Listing;
 use super::{BUCKETS, Operator};
-use crate::model::Bucket;
-use crate::objects::Store;
+use crate::model::{Bucket, Progress};
+use crate::objects::{Scope, Store};
 
 /// A cartridge may be resting from its failures, and a pool may need blanks more than once.
 const FLUSHES: usize = 20;
@@ -49,6 +49,8 @@ impl Operator<'_> {
             assert!(tries.next().is_some(), "no flush succeeds after a roll-forward with all cartridges: {error}");
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
+        // The catalogue's idea of the cartridges is on trial too.
+        store.evict(&Scope::All, &Progress::default()).await.unwrap();
         self.inspect(store).await
     }
 

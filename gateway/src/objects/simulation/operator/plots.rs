@@ -62,6 +62,7 @@ impl Author {
     fn old_snapshot(&mut self) {
         self.perhaps(2, Self::work);
         self.command(Command::Snapshot);
+        self.put();
         self.day();
         self.perhaps(4, Self::vault_some);
         let with_cache = !self.one_in(4);
@@ -78,10 +79,10 @@ impl Author {
             self.repack();
         } else {
             // The cartridge that the backup believes in is then not erased, which would have told it better.
-            let sequel = self.pick(&[Sequel::Retire, Sequel::RetireAndDestroy]);
+            let sequel = self.pick(&[Sequel::Retire, Sequel::RetireAndDestroy, Sequel::RetireAndDestroy]);
             self.command(Command::Repack(Choice::One(0), sequel));
         }
-        self.perhaps(2, |it| it.chore(Chore::LoseCache));
+        self.perhaps(3, |it| it.chore(Chore::LoseCache));
         self.perhaps(4, Self::vault_some);
         self.chore(Chore::RestoreBackup);
         self.carry_on();
