@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::recovery::{AFRESH, ROLL_FORWARD};
 use super::story::Finale;
 use super::verdict::Listing;
 use super::{BUCKETS, Operator};
@@ -24,13 +25,13 @@ impl Operator<'_> {
         self.set_clock(0);
         self.premises.return_all();
         let handed_over = (finale == Finale::Handover).then(|| {
-            self.rebuild(true);
+            self.rebuild(ROLL_FORWARD);
             self.serve(async |store| self.hand_over(store).await).unwrap()
         });
         self.lose_cache();
         self.lose_catalogue();
         self.premises.discard_blanks();
-        self.rebuild(false);
+        self.rebuild(AFRESH);
         let rebuilt = self.serve(async |store| self.inspect(store).await).unwrap();
         if let Some(handed_over) = handed_over {
             self.compare(handed_over, rebuilt);

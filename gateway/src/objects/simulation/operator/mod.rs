@@ -9,7 +9,6 @@ mod ledger;
 mod plots;
 mod premises;
 mod recovery;
-mod shim;
 mod story;
 mod verdict;
 
@@ -72,8 +71,8 @@ struct Operator<'a> {
     premises: Premises<'a>,
     /// The cartridges that may hold what the catalogue has not been told. With none, it must show all that is owed.
     unread: RefCell<BTreeSet<String>>,
-    /// Whether the catalogue and the cache may be of different times, for which a server may refuse to start.
-    is_cache_estranged: Cell<bool>,
+    /// Since the last start or rebuild. For this alone a server may refuse to start.
+    is_cache_lost: Cell<bool>,
     days_passed: Cell<u32>,
     days_off: Cell<i64>,
 }
@@ -85,7 +84,7 @@ impl Story {
             ledger: RefCell::default(),
             premises: Premises::new(site),
             unread: RefCell::default(),
-            is_cache_estranged: Cell::new(false),
+            is_cache_lost: Cell::new(false),
             days_passed: Cell::new(0),
             days_off: Cell::new(0),
         };
@@ -128,19 +127,19 @@ impl Operator<'_> {
         self.site.machine.arm(mishap.clone());
     }
 
-    /// Starts the server, with a roll-forward first if it asks for one. `None` if power was cut.
+    /// Starts the server, and tells it that its cache is lost if it asks. `None` if power was cut.
     fn serve<T>(&self, work: impl AsyncFnOnce(&Store) -> T) -> Option<T> {
         let mut work = Some(work);
         let mut start = || {
             self.site.try_boot(async |store| {
-                self.is_cache_estranged.set(false);
+                self.is_cache_lost.set(false);
                 let work = async { work.take().unwrap()(store).await };
                 self.site.watch(store, "the story", work).await
             })
         };
         let mut outcome = start();
-        if outcome.is_err() && self.is_cache_estranged.get() {
-            self.rebuild(true);
+        if outcome.is_err() && self.is_cache_lost.get() {
+            self.premises.declare_cache_lost();
             outcome = start();
         }
         outcome.unwrap_or_else(|error| panic!("the server does not start: {error}")).flatten()

@@ -160,6 +160,11 @@ impl<'a> Premises<'a> {
         true
     }
 
+    /// An empty marker tells a cache that is gone from one that is not mounted.
+    pub(super) fn declare_cache_lost(&self) {
+        fs::File::options().append(true).create(true).open(self.site.config.cache.path.join("format")).unwrap();
+    }
+
     pub(super) fn back_up(&self) {
         let file = self.vault.join("backup");
         back_up(&self.site.config.data_dir.join(CATALOGUE[0]), &file).unwrap();

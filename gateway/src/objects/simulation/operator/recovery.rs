@@ -13,6 +13,10 @@ use crate::model::Progress;
 use crate::objects::recovery::{Observer, Rebuild};
 use crate::objects::simulation::workshop::{clear_cache, clear_catalogue};
 
+pub(super) const AFRESH: Rebuild = Rebuild { site: None, roll_forward: false, is_from_backup: false };
+pub(super) const ROLL_FORWARD: Rebuild = Rebuild { roll_forward: true, ..AFRESH };
+const FROM_BACKUP: Rebuild = Rebuild { is_from_backup: true, ..ROLL_FORWARD };
+
 struct Unobserved;
 
 impl Observer for Unobserved {
@@ -29,27 +33,27 @@ impl Operator<'_> {
             Chore::RestoreSnapshot { with_cache } => {
                 if premises.restore_snapshot(*with_cache) {
                     self.note_setback();
-                    self.is_cache_estranged.set(!with_cache);
+                    self.is_cache_lost.set(self.is_cache_lost.get() && !with_cache);
                     site.count("snapshots restored", 1);
                 }
             }
             Chore::RestoreBackup => {
                 if premises.restore_backup() {
                     self.note_setback();
-                    self.rebuild(true);
+                    self.rebuild(FROM_BACKUP);
                     site.count("backups rolled forward", 1);
                 }
             }
-            Chore::RollForward => self.rebuild(true),
+            Chore::RollForward => self.rebuild(ROLL_FORWARD),
             Chore::Rebuild => {
                 self.lose_catalogue();
-                self.rebuild(false);
+                self.rebuild(AFRESH);
             }
             Chore::RebuildAfterFirstStart => {
                 self.lose_cache();
                 self.lose_catalogue();
                 site.boot(async |_| {});
-                self.rebuild(false);
+                self.rebuild(AFRESH);
             }
             Chore::RebuildPiecemeal(order) => self.rebuild_piecemeal(*order),
             Chore::LoseCache => self.lose_cache(),
@@ -91,7 +95,7 @@ impl Operator<'_> {
 
     pub(super) fn lose_cache(&self) {
         clear_cache(&self.site.config.cache.path);
-        self.is_cache_estranged.set(true);
+        self.is_cache_lost.set(true);
         self.site.count("caches lost", 1);
     }
 
@@ -104,7 +108,7 @@ impl Operator<'_> {
         let mut has_begun = false;
         for barcode in &used {
             self.premises.fetch(barcode);
-            has_begun |= self.try_rebuild(has_begun);
+            has_begun |= self.try_rebuild(Rebuild { roll_forward: has_begun, ..AFRESH });
             self.premises.vault(barcode);
         }
         assert!(has_begun, "no cartridge holds anything of the site");
@@ -113,23 +117,26 @@ impl Operator<'_> {
     }
 
     /// If the library holds nothing of the site, the operator fetches the rest.
-    pub(super) fn rebuild(&self, roll_forward: bool) {
-        if !self.try_rebuild(roll_forward) {
+    pub(super) fn rebuild(&self, rebuild: Rebuild) {
+        if !self.try_rebuild(rebuild.clone()) {
             self.premises.return_all();
-            assert!(self.try_rebuild(roll_forward), "no cartridge holds anything of the site");
+            assert!(self.try_rebuild(rebuild), "no cartridge holds anything of the site");
         }
     }
 
     /// False if it found nothing. One that a power cut ends is run again.
-    fn try_rebuild(&self, roll_forward: bool) -> bool {
+    fn try_rebuild(&self, rebuild: Rebuild) -> bool {
         let site = self.site;
-        site.tell(format!("A rebuild starts, with roll_forward = {roll_forward}."));
-        let run = Rebuild { site: None, roll_forward }.run(&site.config, Arc::new(Unobserved));
+        site.tell(format!("{rebuild:?} starts."));
+        if rebuild.roll_forward && !rebuild.is_from_backup {
+            self.premises.declare_cache_lost();
+        }
+        let run = rebuild.clone().run(&site.config, Arc::new(Unobserved));
         let (outcome, had_power) = site.run(async { (run.await, site.machine.has_power()) });
         site.tell(format!("    gave {outcome:?}"));
         let report = match outcome {
             // It may have been all but over, which a plain rebuild would refuse.
-            _ if !had_power => return self.try_rebuild(true),
+            _ if !had_power => return self.try_rebuild(ROLL_FORWARD),
             Err(error) if error.to_string().contains("nothing was rebuilt") => return false,
             outcome => outcome.unwrap_or_else(|error| panic!("the rebuild failed: {error}")),
         };
@@ -139,9 +146,9 @@ impl Operator<'_> {
         self.unread.borrow_mut().retain(|it| !read.contains(it) && (away.contains(it) || !report.problems.is_empty()));
         // What only the cache had may be dropped, and what it overwrote come back.
         self.ledger.borrow_mut().listed.clear();
-        self.is_cache_estranged.set(false);
+        self.is_cache_lost.set(false);
         site.count(if away.is_empty() { "whole rebuilds" } else { "partial rebuilds" }, 1);
-        site.count("roll-forwards", roll_forward.into());
+        site.count("roll-forwards", rebuild.roll_forward.into());
         true
     }
 }
