@@ -187,6 +187,7 @@ async fn a_part_that_is_gone_is_not_listed_and_completes_nothing() {
     for gone in [&missing, &short] {
         assert_eq!(error_code(upload.completion(&[gone, &sound]).send().await), "InvalidPart");
     }
+    assert_eq!(error_code(upload.completion(&[&sound]).send().await), "InvalidPart", "what is left is not the object");
     let again = [upload.part(1, bodies[0]).await, upload.part(2, bodies[1]).await];
     upload.completion(&[&again[0], &again[1], &sound]).send().await.unwrap();
     assert!(site.get("vault", "a").await == body);
@@ -209,7 +210,9 @@ async fn a_cache_that_is_declared_lost_is_not_believed_in() {
 
     site.start().await;
     let status = site.status().await;
-    assert_eq!((&status["cache"]["used_bytes"], &status["cache"]["held_bytes"]), (&json!(0), &json!(0)));
+    for member in ["used_bytes", "held_bytes", "staged_bytes"] {
+        assert_eq!(status["cache"][member], 0, "{member}");
+    }
     assert_eq!(status["stored_bytes"], 2 * MIB + 100);
     assert_eq!(site.json("damaged").await[0]["key"], "staged");
     site.refused("check").await;
@@ -219,7 +222,8 @@ async fn a_cache_that_is_declared_lost_is_not_believed_in() {
 
     site.put("vault", "staged", &data(3, 100)).await;
     site.ok("flush").await;
-    site.ok("check --data").await;
+    site.ok("evict s3://vault/staged").await;
+    assert_eq!(site.json("check --data").await["repaired"], json!([]));
 }
 
 #[tokio::test]

@@ -13,6 +13,8 @@ mod seeding;
 mod shelf;
 
 pub use import::{FoundBucketReport, Imported, Mapping};
+#[cfg(test)]
+pub(crate) use rebuild::RebuildError;
 pub use rebuild::{Observer, Rebuild};
 pub use report::{CartridgeProblem, Listed, MissingCartridge, Named, Rebuilt};
 

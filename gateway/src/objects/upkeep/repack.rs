@@ -52,6 +52,12 @@ pub struct RepackReport {
     pub hold: Option<String>,
 }
 
+impl RepackReport {
+    pub(super) fn held_by(self, hold: Option<String>) -> Self {
+        Self { hold, ..self }
+    }
+}
+
 impl Store {
     pub(super) fn report_repack(&self, cartridge: &Cartridge, repack: Option<&Repack>) -> RepackReport {
         RepackReport {
@@ -62,7 +68,7 @@ impl Store {
             live_bytes: cartridge.live_bytes,
             erase_at: repack.and_then(|repack| repack.released_at).map(|released| released + self.mover.erase_after()),
             note: repack.and_then(|repack| repack.problem.clone()).or(cartridge.note.clone()),
-            hold: repack.and_then(|repack| why_kept(&repack.holds)),
+            hold: None,
         }
     }
 
@@ -174,7 +180,7 @@ impl Store {
                     Some(repack) => self.why_held(&cartridge, repack).await?,
                     None => None,
                 };
-                reports.push(RepackReport { hold, ..self.report_repack(&cartridge, repack.as_ref()) });
+                reports.push(self.report_repack(&cartridge, repack.as_ref()).held_by(hold));
             }
             progress.set(total.saturating_sub(reports.iter().map(|report| report.live_bytes).sum()), total);
             if unfinished.is_empty() {
@@ -209,8 +215,8 @@ impl Store {
             RepackPhase::Released if !self.mover.is_past_grace(repack) => false,
             RepackPhase::Released if repack.seeks_deletions() => survey.next_to_index().is_some(),
             RepackPhase::Released => {
-                let obstacle = repacks::obstacle_to_erasing(self.catalog.read(), repack).await?;
-                repack.holds.is_empty() && matches!(obstacle, None | Some(Obstacle::Records(_)))
+                let obstacle = repacks::obstacle_to_erasing(self.catalog.read(), repack, self.catalog.clock()).await?;
+                repack.holds.is_empty() && matches!(obstacle, None | Some(Obstacle::Records))
             }
             _ => true,
         })
@@ -237,12 +243,17 @@ impl Store {
             return Ok(Some(why));
         }
         let is_due = repack.phase == RepackPhase::Released && self.mover.is_past_grace(repack);
-        let cause = match if is_due { repacks::obstacle_to_erasing(db, repack).await? } else { None } {
+        let cause = match if is_due {
+            repacks::obstacle_to_erasing(db, repack, self.catalog.clock()).await?
+        } else {
+            None
+        } {
+            Some(Obstacle::Clock) => "the clock has leapt; once it is right, run `tapewell clock confirm`".to_owned(),
             Some(Obstacle::Damage) => "it may hold objects that are now damaged".to_owned(),
             Some(Obstacle::Ahead(other)) => format!(
                 "cartridge {other} is ahead of the catalogue; stop the server and run `tapewell rebuild --roll-forward`"
             ),
-            Some(Obstacle::Records(_)) => {
+            Some(Obstacle::Records) => {
                 "deletions or other records that are still needed are not on other cartridges yet".to_owned()
             }
             None => return Ok(None),
