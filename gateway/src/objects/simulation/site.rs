@@ -10,6 +10,7 @@ use futures_util::future::join_all;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
+use super::campaign::setting;
 use super::model::Model;
 use super::scenario::{Burst, Ending, Life, Request};
 use super::workshop::children;
@@ -19,7 +20,7 @@ use crate::objects::{Activity, Store};
 use crate::seams::machine::Machine;
 
 /// Counted in looks and not in seconds, so that a busy machine does not end a test. It is over two minutes.
-const PATIENCE: u32 = 4000;
+const PATIENCE: usize = 4000;
 /// Each may find that the library needs more blank cartridges.
 const RESTARTS: usize = 6;
 const BLANKS_ADDED: usize = 8;
@@ -131,11 +132,11 @@ impl Site {
     /// Waits for `work`, or for the power to fail. It stands in for the mover's tick, which is too slow to wait for.
     pub(super) async fn watch<T>(&self, store: &Store, what: &str, work: impl Future<Output = T>) -> Option<T> {
         let watching = async {
-            for look in 0..PATIENCE {
+            for look in 0..setting("TAPEWELL_PATIENCE", PATIENCE) as u64 {
                 if !self.machine.has_power() {
                     return;
                 }
-                tokio::time::sleep(Duration::from_millis((2 + u64::from(look) / 2).min(40))).await;
+                tokio::time::sleep(Duration::from_millis((2 + look / 2).min(40))).await;
                 let mut drives = store.mover.libraries().into_iter().flat_map(|library| library.drives);
                 if look % 4 == 3
                     && drives.all(|drive| matches!(drive.activity, Activity::Idle | Activity::OutOfService))

@@ -96,7 +96,7 @@ impl Author {
 
     pub(super) fn put(&mut self) {
         // The largest spans cartridges.
-        let most = if self.one_in(100) { 4_000_000 } else { self.pick(&[0, 100, 3000, 3000, 20_000]) };
+        let most = if self.one_in(100) { 4_800_000 } else { self.pick(&[0, 100, 3000, 3000, 20_000]) };
         let request = Request::Put(self.new_name(), self.rng.random_range(most * 3 / 4..=most));
         self.request(request);
     }

@@ -204,7 +204,7 @@ impl Operator<'_> {
         for (number, version) in self.look(store).await {
             if let Some(object) = &version.object
                 && self.ledger.borrow().facts[number].on_tape.is_none()
-                && store.tape_state(object).await.unwrap().0 != TapeState::Pending
+                && store.tape_state(version.id, object).await.unwrap().0 != TapeState::Pending
             {
                 self.site.tell(format!("  fact {number} shows as on tape"));
                 self.ledger.borrow_mut().report_on_tape(number, 0);

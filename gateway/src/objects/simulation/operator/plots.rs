@@ -17,7 +17,7 @@ impl Story {
             drives: author.pick(&[1, 1, 2]),
             copies: author.pick(&[1, 1, 1, 1, 1, 2]),
             cartridges: 3,
-            cartridge_megabytes: 4,
+            cartridge_megabytes: 6,
             cache_mebibytes: 16,
             eager: author.one_in(8),
             erases: !author.one_in(5),

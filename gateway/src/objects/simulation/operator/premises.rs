@@ -13,6 +13,9 @@ use crate::objects::simulation::site::Site;
 use crate::objects::simulation::workshop::{CATALOGUE, cache_files, children, clear_cache, make_empty};
 use crate::seams::{self, Io};
 
+/// In a `.tape` file.
+const FIRST_RECORD_OFFSET: u64 = 69_632;
+
 /// Each file's place and bytes.
 type Files = Vec<(PathBuf, Vec<u8>)>;
 
@@ -73,11 +76,11 @@ impl<'a> Premises<'a> {
         self.in_library().into_iter().filter(|barcode| !is_blank(barcode)).collect()
     }
 
-    /// Each would cost a rebuild a load.
+    /// Those that were never written. Each would cost a rebuild a load.
     pub(super) fn discard_blanks(&self) {
-        let used = self.used();
-        let blanks = self.in_library().into_iter().filter(|barcode| !used.contains(barcode));
-        blanks.for_each(|barcode| fs::remove_file(self.file(&barcode)).unwrap());
+        let files = self.in_library().into_iter().map(|barcode| self.file(&barcode));
+        let blanks = files.filter(|file| fs::metadata(file).unwrap().len() <= FIRST_RECORD_OFFSET);
+        blanks.for_each(|file| fs::remove_file(file).unwrap());
     }
 
     fn file(&self, barcode: &str) -> PathBuf {

@@ -10,7 +10,7 @@ use rand::seq::SliceRandom;
 use super::Operator;
 use super::story::Chore;
 use crate::model::Progress;
-use crate::objects::recovery::{Observer, Rebuild};
+use crate::objects::recovery::{Observer, Rebuild, RebuildError};
 use crate::objects::simulation::workshop::{clear_cache, clear_catalogue};
 
 pub(super) const AFRESH: Rebuild = Rebuild { site: None, roll_forward: false, is_from_backup: false };
@@ -137,7 +137,7 @@ impl Operator<'_> {
         let report = match outcome {
             // It may have been all but over, which a plain rebuild would refuse.
             _ if !had_power => return self.try_rebuild(ROLL_FORWARD),
-            Err(error) if error.to_string().contains("nothing was rebuilt") => return false,
+            Err(RebuildError::NothingFound { .. }) => return false,
             outcome => outcome.unwrap_or_else(|error| panic!("the rebuild failed: {error}")),
         };
         let mut read: BTreeSet<String> = self.premises.in_library();
