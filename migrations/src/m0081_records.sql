@@ -22,6 +22,12 @@ INSERT INTO records (id, bucket, object_key, volume, revision, removal, since)
 -- A rebuild that is unfinished reads them again, for their records.
 DELETE FROM found_cartridges;
 
+-- Locks that any revision has. A later one that lacks them was made by a catalogue that had gone back.
+ALTER TABLE found_versions ADD COLUMN locked_until BIGINT NOT NULL DEFAULT 0;
+ALTER TABLE found_versions ADD COLUMN was_held BOOLEAN NOT NULL DEFAULT FALSE;
+ALTER TABLE found_buckets ADD COLUMN lock_revision BIGINT NOT NULL DEFAULT 0;
+ALTER TABLE found_buckets ADD COLUMN object_lock TEXT;
+
 -- No manifest that this catalogue began on the volume has a higher number.
 ALTER TABLE cartridges ADD COLUMN last_batch BIGINT;
 UPDATE cartridges SET last_batch = (SELECT last_id + 1 FROM site) WHERE volume_uuid IS NOT NULL AND generation > 0;
@@ -30,6 +36,7 @@ ALTER TABLE cartridges ADD COLUMN unread TEXT;
 UPDATE cartridges SET unread = 'missing' WHERE note LIKE 'the last rebuild could not read it%' AND state <> 'retired';
 -- Whether `records` has all of the volume's.
 ALTER TABLE cartridges ADD COLUMN is_indexed BOOLEAN NOT NULL DEFAULT FALSE;
+UPDATE cartridges SET is_indexed = TRUE WHERE state = 'retired' AND COALESCE(note, '') NOT LIKE 'not all of its records%';
 -- Whether a rebuild has read it since a server last ran.
 ALTER TABLE cartridges ADD COLUMN is_surveyed BOOLEAN NOT NULL DEFAULT FALSE;
 -- Whether its newest batch has been seen to be this catalogue's since a server last started.

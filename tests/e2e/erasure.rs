@@ -209,3 +209,79 @@ async fn a_cartridge_with_a_bad_manifest_and_an_imported_one_can_be_evacuated() 
         (b"sound".into(), b"imported".into())
     );
 }
+
+#[tokio::test]
+async fn with_no_tape_left_a_deletion_frees_a_cartridge_unless_it_may_be_half_of_a_move() {
+    for is_moved in [false, true] {
+        let mut site = vault(&small_library(1, 2, AT_ONCE)).await;
+        store(&site, "doomed").await;
+        vault_away(&site, FIRST_CARTRIDGE).await;
+        store(&site, "kept").await;
+        vault_away(&site, "TW0002L9").await;
+        site.bring_back(FIRST_CARTRIDGE);
+        site.restart().await;
+        if is_moved {
+            site.raw("PUT", "/vault/new").header("x-amz-copy-source", "vault/doomed").send().await;
+        }
+        site.raw("DELETE", "/vault/doomed").send().await;
+        site.ok("evict --all").await;
+        wait_until("the object to be forgotten", async || site.cartridge(FIRST_CARTRIDGE).await["live_bytes"] == 0)
+            .await;
+        assert_eq!(site.cli(&["repack", FIRST_CARTRIDGE]).await.code, Some(is_moved.into()));
+        assert_eq!(site.records_on(FIRST_CARTRIDGE).iter().any(|line| line["version"]["key"] == "doomed"), is_moved);
+    }
+}
+
+#[tokio::test]
+async fn an_erasure_that_waits_behind_an_unreadable_object_names_it() {
+    let site = vault(&small_library(1, 3, AT_ONCE)).await;
+    store(&site, "doomed").await;
+    site.put("vault", "unreadable", &data(1, MIB)).await;
+    let is_it = |file: &std::path::PathBuf| fs::metadata(file).unwrap().len() == MIB as u64;
+    fs::remove_file(site.cache_files().into_iter().find(is_it).unwrap()).unwrap();
+    site.raw("DELETE", "/vault/doomed").send().await;
+    site.refused("flush").await;
+    assert_held(&site, FIRST_CARTRIDGE, "s3://vault/unreadable").await;
+    site.raw("DELETE", "/vault/unreadable").send().await;
+    wait_until("the erasure", async || site.cartridge(FIRST_CARTRIDGE).await["state"] == "blank").await;
+}
+
+#[tokio::test]
+async fn a_cartridge_that_is_found_blank_is_relied_on_neither_by_an_erasure_nor_by_an_eviction() {
+    let mut site = vault(&small_library(1, 5, "")).await;
+    store(&site, "evicted").await;
+    site.ok("repack TW0001L9").await;
+    site.ok("evict --all").await;
+    store(&site, "cached").await;
+    site.stop().await;
+    fs::rename(site.cartridge_file("TW0005L9"), site.cartridge_file("TW0002L9")).unwrap();
+    site.start().await;
+    store(&site, "next").await;
+    assert_eq!(site.holders("vault", "cached").await, ["TW0003L9"]);
+
+    site.configure(&small_library(1, 5, AT_ONCE));
+    site.restart().await;
+    assert!(site.attention().await.contains("takes up its copies"));
+    site.stop().await;
+    site.ok("rebuild --roll-forward").await;
+    site.start().await;
+    assert_eq!(site.get("vault", "evicted").await, b"evicted");
+}
+
+#[tokio::test]
+async fn a_version_that_was_only_half_written_can_be_deleted_to_free_its_cartridge() {
+    let config = |cartridges| small_library(1, cartridges, AT_ONCE).replace("64 MB", "12 MB");
+    let mut site = vault(&config(1)).await;
+    site.raw("PUT", "/vault?versioning").body(VERSIONED).send().await;
+    let half = site.raw("PUT", "/vault/half").body(data(1, 14 * MIB)).send().await;
+    site.refused("flush").await;
+    site.kill().await;
+    burn(&site);
+    site.configure(&config(3));
+    site.cli(&["rebuild"]).await.failure();
+    site.start().await;
+    let version = format!("/vault/half?versionId={}", half.header("x-amz-version-id").unwrap());
+    assert_held(&site, FIRST_CARTRIDGE, &version).await;
+    assert_eq!(site.raw("DELETE", &version).send().await.status, 204);
+    assert!(site.ok("repack TW0001L9").await.contains("emptied and erased"));
+}

@@ -3,9 +3,10 @@
 use std::fs;
 
 use serde_json::{Value, json};
+use tokio::process::Command;
 
-use crate::erasure::{AT_ONCE, store, vault, vault_away};
-use crate::harness::{FIRST_CARTRIDGE, Site, small_library, wait_until};
+use crate::erasure::{AT_ONCE, VERSIONED, store, vault, vault_away};
+use crate::harness::{FIRST_CARTRIDGE, Site, run, small_library, wait_until};
 use crate::rebuild::{burn, burn_and_rebuild};
 
 const LOCKED: (&str, &str) = ("x-amz-bucket-object-lock-enabled", "true");
@@ -257,5 +258,99 @@ async fn bytes_that_were_given_one_id_twice_are_kept_apart() {
             (b"alice".into(), b"bobby".into())
         );
         site.ok(step).await;
+    }
+}
+
+#[tokio::test]
+async fn a_move_whose_copy_is_lost_with_the_cache_is_undone() {
+    for is_versioned in [false, true] {
+        let mut site = on_sqlite(&small_library(1, 3, AT_ONCE)).await;
+        if is_versioned {
+            site.raw("PUT", "/vault?versioning").body(VERSIONED).send().await;
+        }
+        store(&site, "old").await;
+        site.raw("PUT", "/vault/new").header("x-amz-copy-source", "vault/old").send().await;
+        site.raw("DELETE", "/vault/old").send().await;
+        site.ok("catalog backup old.sqlite").await;
+        site.kill().await;
+        burn(&site);
+        let report = site.json("rebuild --backup old.sqlite").await;
+        assert_eq!([&report["vanished"]["first"][0]["key"], &report["undeleted"]["first"][0]["key"]], ["new", "old"]);
+        site.start().await;
+        site.ok("repack TW0001L9").await;
+        burn_and_rebuild(&mut site).await;
+        assert_eq!(site.get("vault", "old").await, b"old");
+    }
+}
+
+#[tokio::test]
+async fn a_change_on_an_old_catalogue_takes_no_lock_away() {
+    let mut site = on_sqlite(&small_library(1, 3, "")).await;
+    site.raw("PUT", "/vault?versioning").body(VERSIONED).send().await;
+    store(&site, "key").await;
+    site.ok("catalog backup old.sqlite").await;
+    for (target, body) in [
+        (
+            "?object-lock",
+            "<ObjectLockConfiguration><ObjectLockEnabled>Enabled</ObjectLockEnabled></ObjectLockConfiguration>",
+        ),
+        (
+            "/key?retention",
+            "<Retention><Mode>COMPLIANCE</Mode><RetainUntilDate>2200-01-01T00:00:00Z</RetainUntilDate></Retention>",
+        ),
+        ("/key?legal-hold", "<LegalHold><Status>ON</Status></LegalHold>"),
+    ] {
+        assert_eq!(site.raw("PUT", &format!("/vault{target}")).body(body).send().await.error(), (200, ""));
+    }
+    site.ok("flush").await;
+    go_back(&mut site).await;
+    let tags = "<Tagging><TagSet><Tag><Key>k</Key><Value>meanwhile</Value></Tag></TagSet></Tagging>";
+    for target in ["/vault?tagging", "/vault/key?tagging"] {
+        assert!(site.raw("PUT", target).body(tags).send().await.status < 300);
+    }
+    site.ok("flush").await;
+    assert_eq!(roll_forward(&mut site).await["relocked"]["count"], 1);
+    site.ok("repack TW0001L9").await;
+    site.ok("cartridge eject TW0001L9").await;
+    site.take_away(FIRST_CARTRIDGE);
+    burn_and_rebuild(&mut site).await;
+    for (target, wanted) in [
+        ("?object-lock", "Enabled"),
+        ("/key?retention", "2200"),
+        ("/key?legal-hold", "ON"),
+        ("/key?tagging", "meanwhile"),
+    ] {
+        assert!(site.raw("GET", &format!("/vault{target}")).send().await.text().contains(wanted), "{target}");
+    }
+}
+
+#[tokio::test]
+async fn the_cache_brings_back_only_what_a_cartridge_lost_without_a_repack() {
+    for is_repacked in [true, false] {
+        let mut site = on_sqlite(&small_library(1, 3, AT_ONCE)).await;
+        store(&site, "cached").await;
+        site.stop().await;
+        run(Command::new("cp").arg("-a").arg(site.data_dir().join("cache")).arg(site.path())).await.success();
+        site.ok("catalog backup old.sqlite").await;
+        site.start().await;
+        vault_away(&site, FIRST_CARTRIDGE).await;
+        store(&site, "other").await;
+        site.stop().await;
+        if is_repacked {
+            site.bring_back(FIRST_CARTRIDGE);
+            site.start().await;
+            site.raw("DELETE", "/vault/cached").send().await;
+            site.ok("repack TW0001L9").await;
+            site.stop().await;
+        } else {
+            fs::rename(site.cartridge_file("TW0003L9"), site.cartridge_file(FIRST_CARTRIDGE)).unwrap();
+        }
+        burn(&site);
+        fs::rename(site.path().join("cache"), site.data_dir().join("cache")).unwrap();
+        site.ok("rebuild --backup old.sqlite").await;
+        site.start().await;
+        assert_eq!(site.keys("vault").await, ["cached", "other"][usize::from(is_repacked)..]);
+        site.flush_and_evict().await;
+        site.ok("check").await;
     }
 }

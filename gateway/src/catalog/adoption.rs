@@ -45,6 +45,8 @@ pub(crate) struct StoredBlob {
     pub(crate) references: u64,
     pub(crate) is_archived: bool,
     pub(crate) is_cached: bool,
+    /// Whether tape is known to have lost some of it.
+    pub(crate) has_losses: bool,
     pub(crate) pieces: Vec<Piece>,
     /// By copy and offset.
     pub(crate) extents: Vec<TapeExtent>,
@@ -65,10 +67,17 @@ const IS_CACHED: &str = "b.size = (SELECT COALESCE(SUM(length), 0) FROM cache_ex
 pub(crate) async fn stored_blobs(db: &Db, ids: &[Id]) -> Result<HashMap<Id, StoredBlob>, CatalogError> {
     let mut all = HashMap::new();
     for page in ids.iter().copied().collect::<BTreeSet<_>>().into_iter().collect::<Vec<_>>().chunks(1000) {
-        let sql = format!("SELECT id, size, refs, archived, {IS_CACHED} FROM blobs b WHERE id IN ({})", id_list(page));
+        let sql = format!(
+            "SELECT id, size, refs, archived, {IS_CACHED}, EXISTS (SELECT 1 FROM losses WHERE blob_id = b.id)
+             FROM blobs b WHERE id IN ({})",
+            id_list(page)
+        );
         let mut found = HashMap::new();
-        for (id, size, references, is_archived, is_cached) in db.all(&sql, args![]).await? {
-            found.insert(id, StoredBlob { size, references, is_archived, is_cached, ..StoredBlob::default() });
+        for (id, size, references, is_archived, is_cached, has_losses) in db.all(&sql, args![]).await? {
+            found.insert(
+                id,
+                StoredBlob { size, references, is_archived, is_cached, has_losses, ..StoredBlob::default() },
+            );
         }
         let ids: Vec<Id> = found.keys().copied().collect();
         if ids.is_empty() {
@@ -128,8 +137,6 @@ pub(crate) async fn relocate(
         if tx.execute("DELETE FROM tape_queue WHERE blob_id = $1 AND NOT recopy", args![blob]).await? > 0 {
             blobs::mark_archived(tx, &[blob]).await?;
         }
-    } else if stored.is_archived && extents.is_empty() {
-        damage::assess(tx, blob).await?;
     }
     Ok(())
 }
@@ -236,8 +243,14 @@ pub(crate) async fn forget_unread(tx: &Tx, barcode: &str) -> Result<(), CatalogE
     tx.execute(sql, args![barcode]).await.map(drop)
 }
 
-/// For a cartridge that no longer holds the volume that the catalogue knew.
-pub(crate) async fn forget_contents(tx: &Tx, barcode: &str, volume: Uuid) -> Result<(), CatalogError> {
+/// For a cartridge that no longer holds the volume that the catalogue knew. If it `was_repacked`, all on it was moved or
+/// deleted. Otherwise the cache may have the last copy.
+pub(crate) async fn forget_contents(
+    tx: &Tx,
+    barcode: &str,
+    volume: Uuid,
+    was_repacked: bool,
+) -> Result<(), CatalogError> {
     super::repacks::forget(tx, barcode).await?;
     super::records::detach(tx, volume).await?;
     let sql = "SELECT DISTINCT q.blob_id, q.copy FROM tape_queue q
@@ -245,7 +258,13 @@ pub(crate) async fn forget_contents(tx: &Tx, barcode: &str, volume: Uuid) -> Res
     for (blob, copy) in tx.all(sql, args![barcode]).await? {
         super::tape_queue::begin_again(tx, blob, copy).await?;
     }
+    let sql = "SELECT DISTINCT blob_id FROM tape_extents e WHERE barcode = $1
+               AND EXISTS (SELECT 1 FROM cache_extents WHERE blob_id = e.blob_id)";
+    let cached: Vec<Id> = if was_repacked { Vec::new() } else { tx.all(sql, args![barcode]).await? };
     tx.execute("DELETE FROM tape_extents WHERE barcode = $1", args![barcode]).await?;
+    for blob in cached {
+        damage::assess(tx, blob).await?;
+    }
     super::cartridges::reset(tx, barcode).await
 }
 

@@ -40,6 +40,7 @@ row! {
         pub(crate) is_surveyed: bool,
         /// False while every object that was recorded on it is still needed there.
         pub(crate) has_dead_data: bool,
+ is_witnessed: bool,
     }
 }
 
@@ -67,7 +68,7 @@ impl Cartridge {
 
     /// Whether it may hold deletions that the catalogue has applied, but does not remember.
     pub(crate) fn is_unindexed(&self) -> bool {
-        self.holds_our_data() && !self.is_indexed
+        (self.holds_our_data() || self.state == CartridgeState::Retired && self.copy.is_some()) && !self.is_indexed
     }
 
     pub(crate) fn has_indexed_records(&self) -> bool {
@@ -88,7 +89,7 @@ impl Cartridge {
 const SELECT: &str = "SELECT barcode, library, state, note, volume_uuid, pool, copy, generation,
                              capacity_bytes, used_bytes, live_bytes, written_at,
                              present, begun, verified_at, assigned_pool, location,
-                             last_batch, unread, is_indexed, is_surveyed, has_dead_data FROM cartridges";
+                             last_batch, unread, is_indexed, is_surveyed, has_dead_data, is_witnessed FROM cartridges";
 
 pub(crate) async fn all(db: &Db) -> Result<Vec<Cartridge>, CatalogError> {
     db.all(&format!("{SELECT} ORDER BY barcode"), args![]).await
@@ -122,9 +123,11 @@ pub(crate) async fn count_present(db: &Db, state: CartridgeState) -> Result<u64,
     db.one("SELECT COUNT(*) FROM cartridges WHERE state = $1 AND present", args![state]).await
 }
 
-pub(crate) async fn any_takes_writes(db: &Db) -> Result<bool, CatalogError> {
-    let sql = "SELECT barcode FROM cartridges WHERE state IN ('blank', 'formatting', 'open') AND present LIMIT 1";
-    Ok(db.first::<String>(sql, args![]).await?.is_some())
+/// Whether a library has an open cartridge of the lane, or a blank one of its pool.
+pub(crate) async fn has_room_in(db: &Db, lane: &Lane) -> Result<bool, CatalogError> {
+    let sql = "SELECT barcode FROM cartridges WHERE state IN ('formatting', 'open') AND present AND pool = $1 AND copy = $2 LIMIT 1";
+    Ok(db.first::<String>(sql, args![lane.pool, lane.copy]).await?.is_some()
+        || !blanks(db, lane.pool_name(), 1).await?.is_empty())
 }
 
 /// Records which cartridges a library holds. One that is new to the site counts as blank until it is loaded.
@@ -196,9 +199,17 @@ pub(crate) async fn mark_witnessed(tx: &Tx, barcode: &str) -> Result<(), Catalog
     tx.execute("UPDATE cartridges SET is_witnessed = TRUE WHERE barcode = $1", args![barcode]).await.map(drop)
 }
 
-/// The open cartridges at hand that would show whether the catalogue has gone back, and have not been looked at.
+/// The cartridges at hand that a later catalogue would have written next, and that have not been looked at.
 pub(crate) async fn unwitnessed(db: &Db) -> Result<Vec<String>, CatalogError> {
-    db.all("SELECT barcode FROM cartridges WHERE state = 'open' AND present AND NOT is_witnessed", args![]).await
+    let sql = "SELECT barcode FROM cartridges WHERE state = 'open' AND present AND NOT is_witnessed";
+    let mut barcodes = db.all(sql, args![]).await?;
+    let sql = "SELECT pool, copy FROM cartridges WHERE copy IS NOT NULL GROUP BY pool, copy
+               HAVING COUNT(CASE WHEN state = 'open' AND present THEN 1 END) = 0";
+    for lane in db.all::<Lane>(sql, args![]).await? {
+        let next = blanks(db, lane.pool_name(), 1).await?.pop();
+        barcodes.extend(next.filter(|blank| !blank.is_witnessed).map(|blank| blank.barcode));
+    }
+    Ok(barcodes)
 }
 
 /// For a cartridge that no longer holds its volume.

@@ -104,6 +104,10 @@ pub(crate) async fn queued_creations(db: &Db, versions: &[Id]) -> Result<Vec<Id>
     db.all(&sql, args![]).await
 }
 
+pub(crate) async fn queued_at(db: &Db, change: Id) -> Result<Option<Time>, CatalogError> {
+    db.first("SELECT queued_at FROM changes WHERE id = $1", args![change]).await
+}
+
 /// Those of these versions whose removal is queued.
 pub(crate) async fn queued_removals(db: &Db, versions: &[Id]) -> Result<Vec<Id>, CatalogError> {
     let sql = format!("SELECT removes FROM changes WHERE removes IS NOT NULL AND removes IN ({})", id_list(versions));
@@ -198,9 +202,20 @@ pub(crate) async fn pending_up_to(db: &Db, mark: Id) -> Result<bool, CatalogErro
     Ok(db.first::<Id>("SELECT id FROM changes WHERE id <= $1 LIMIT 1", args![mark]).await?.is_some())
 }
 
-/// The lanes in which deletions wait.
-pub(super) async fn lanes_with_deletions(db: &Db) -> Result<Vec<Lane>, CatalogError> {
-    db.all("SELECT DISTINCT pool, copy FROM changes WHERE waits", args![]).await
+/// The lanes in which deletions wait: `own`, if it is one, and otherwise all.
+pub(crate) async fn lanes_with_deletions(db: &Db, own: Option<Lane>) -> Result<Vec<Lane>, CatalogError> {
+    let all: Vec<Lane> = db.all("SELECT DISTINCT pool, copy FROM changes WHERE waits", args![]).await?;
+    Ok(own.filter(|own| all.contains(own)).map_or(all, |own| vec![own]))
+}
+
+/// Whether a lane's deletions wait for no earlier write, but only for a cartridge with room.
+pub(crate) async fn lack_only_tape(db: &Db, lane: &Lane) -> Result<bool, CatalogError> {
+    if super::cartridges::has_room_in(db, lane).await? {
+        return Ok(false);
+    }
+    let Some(write) = tape_queue::oldest_unwritten(db, lane, &HashSet::new()).await? else { return Ok(true) };
+    let sql = "SELECT id FROM changes WHERE pool = $1 AND copy = $2 AND id > $3 AND waits LIMIT 1";
+    Ok(db.first::<Id>(sql, args![lane.pool, lane.copy, write]).await?.is_none())
 }
 
 /// Whether any change up to `mark` is still to reach a lane. Deletions that are on their first way count if `all`.

@@ -208,9 +208,11 @@ pub(crate) async fn first_cache_only(db: &Db) -> Result<Option<Id>, CatalogError
     db.first(&format!("{CACHE_ONLY} LIMIT 1"), args![]).await
 }
 
-/// The cartridges that were declared lost, and whose objects are not all recorded as damaged yet.
+/// The cartridges that were declared or seen to be lost, and whose objects are not all recorded as damaged yet.
 pub(crate) async fn unassessed_cartridges(db: &Db) -> Result<Vec<String>, CatalogError> {
-    db.all("SELECT barcode FROM repacks WHERE lost AND phase IN ('records', 'queueing')", args![]).await
+    let sql = "SELECT barcode FROM repacks WHERE lost AND phase IN ('records', 'queueing')
+               UNION SELECT barcode FROM verifications WHERE request = $1 AND ended_at IS NULL";
+    db.all(sql, args![super::verifications::ALARM]).await
 }
 
 /// The recopies that can still put on tape what only the cache has, or what a batch could not read: the cartridge that
@@ -238,6 +240,11 @@ pub(crate) async fn unreadable_copies(db: &Db, limit: usize) -> Result<Vec<(Id, 
 pub(crate) async fn is_unreadable(db: &Db, blob: Id, copy: u8) -> Result<bool, CatalogError> {
     let sql = "SELECT state = 'unreadable' FROM tape_queue WHERE blob_id = $1 AND copy = $2";
     Ok(db.first(sql, args![blob, copy]).await? == Some(true))
+}
+
+/// When any of a blob was first found to be lost.
+pub(crate) async fn found_at(db: &Db, blob: Id) -> Result<Option<Time>, CatalogError> {
+    db.one("SELECT MIN(found_at) FROM losses WHERE blob_id = $1", args![blob]).await
 }
 
 /// Whether anything that was found missing from tape since `time` is still missing from it.

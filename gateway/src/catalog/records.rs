@@ -174,6 +174,14 @@ pub(crate) async fn of(
     Ok(all)
 }
 
+/// What all volumes together say of a subject.
+pub(crate) async fn said_of(db: &Db, Subject { id, bucket, key }: &Subject) -> Result<Said, CatalogError> {
+    let sql = "SELECT COALESCE(MAX(revision), 0), COALESCE(MAX(removal), 0) FROM records
+               WHERE id = $1 AND bucket = $2 AND object_key = $3";
+    let (revision, removal) = db.one(sql, args![id, bucket.as_bytes(), key.as_bytes()]).await?;
+    Ok(Said { revision, removal: Removal::from_stored(removal) })
+}
+
 /// The revision of a bucket's record that a volume holds.
 pub(crate) async fn bucket_revision(db: &Db, volume: Uuid, bucket: Id) -> Result<Option<Id>, CatalogError> {
     db.first("SELECT revision FROM records WHERE id = $1 AND volume || '' = $2", args![bucket, volume]).await

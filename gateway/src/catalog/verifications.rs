@@ -73,6 +73,17 @@ pub(crate) async fn add(
         .map(drop)
 }
 
+/// The request of those that the server begins because a cartridge may have lost all that it held.
+pub(super) const ALARM: Id = Id(0);
+
+/// Has all of a cartridge read back at once. Until then, nothing relies on its copies.
+pub(crate) async fn raise_alarm(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
+    let has_objects = cartridges::get(tx, barcode).await?.is_some_and(|cartridge| cartridge.live_bytes > 0);
+    let is_under_way =
+        ongoing(tx).await?.iter().any(|it| it.barcode == barcode && it.request.is_some() && it.bucket.is_none());
+    if has_objects && !is_under_way { add(tx, Some(ALARM), barcode, None).await } else { Ok(()) }
+}
+
 /// Starts the scrub of a cartridge, unless anything is being verified, or it has been since `verified_at`.
 pub(crate) async fn add_scrub(tx: &Tx, barcode: &str, verified_at: Option<Time>) -> Result<(), CatalogError> {
     let is_due = cartridges::get(tx, barcode).await?.is_some_and(|cartridge| cartridge.verified_at == verified_at);

@@ -169,6 +169,12 @@ fn show(report: &Rebuilt) {
     }
     show_listed(&report.incomplete, "incomplete, since not all their bytes were found");
     show_listed(&report.reverted, "back at an older version, since the one that overwrote them was not found");
+    show_listed(&report.added, "added to the catalogue");
+    show_listed(
+        &report.undeleted,
+        "no longer deleted, since an earlier write, which may have been their move, is lost",
+    );
+    show_listed(&report.relocked, "locked again, since an old catalogue changed them without knowing of the lock");
     show_listed(&report.vanished, "no longer listed, since neither a cartridge nor the cache has their bytes");
     show_listed(&report.overwritten, "taken to be overwritten, since their key has a newer object");
     show_listed(

@@ -36,8 +36,8 @@ pub struct Bucket {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub read_only: Vec<String>,
     /// Earlier buckets of this name whose objects a rebuild has put into this one.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub absorbed: Vec<Id>,
+    #[serde(default, skip_serializing_if = "<[Id]>::is_empty")]
+    pub absorbed: Box<[Id]>,
     /// Each further setting by name. They are written to tape, so none may hold a secret.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub settings: BTreeMap<String, serde_json::Value>,

@@ -45,16 +45,17 @@ impl Hold {
             ),
             HoldCause::Unindexed => (
                 "objects whose deletion has not been found yet",
-                "bring back any older cartridge that is out of the library, and the server will look there",
+                "bring back any older cartridge that is out of the library, and the server will look there, or keep \
+                 this one with `tapewell repack --retire`",
             ),
             HoldCause::Incomplete => (
                 "records of objects that a rebuild could not enter, as when their bytes are on absent cartridges",
-                "fetch those and run `tapewell rebuild --roll-forward`, upload the objects again, or keep the \
+                "fetch those and run `tapewell rebuild --roll-forward`, delete the objects, or keep the \
                  cartridge with `tapewell repack --retire`",
             ),
             HoldCause::Needed => (
                 "objects that no other cartridge has whole",
-                "run `tapewell rebuild --roll-forward` to use its copies, or upload them again or delete them",
+                "run `tapewell rebuild --roll-forward` to use its copies, or delete them",
             ),
             HoldCause::MayBeShared => (
                 "deleted versions whose bytes a version on a missing cartridge may share",

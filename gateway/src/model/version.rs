@@ -27,6 +27,12 @@ pub struct Version {
 }
 
 impl Version {
+    /// As an operator is shown it.
+    pub fn url(&self) -> String {
+        let version = self.version_id.as_ref().map(|id| format!("?versionId={id}")).unwrap_or_default();
+        format!("s3://{}/{}{version}", self.bucket, self.key)
+    }
+
     pub fn shown_id(&self) -> &str {
         self.version_id.as_deref().unwrap_or(NULL_VERSION)
     }

@@ -5,10 +5,11 @@ use super::key_write::KeyWrite;
 use super::lock::{self, Governance};
 use super::token::Promised;
 use super::{ObjectError, Store};
+use crate::catalog::found;
 use crate::catalog::replica_queue::Action;
 use crate::catalog::versions::{self, Entry};
 use crate::catalog::{blobs, restores};
-use crate::model::{Bucket, Change, EventKind, Id, Origin, Version};
+use crate::model::{Bucket, Change, EventKind, Id, NULL_VERSION, Origin, Version};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Deletion {
@@ -76,7 +77,7 @@ impl KeyWrite {
             }
             return Ok(Deleted::Marked(marker));
         }
-        let Some(entry) = &self.entry else { return Ok(Deleted::Nothing) };
+        let Some(entry) = &self.entry else { return self.delete_unlisted(&deletion).await };
         if replicated {
             let removal = if entry.latest { Action::RemoveLatest } else { Action::Remove };
             self.replicate(self.bucket.versioning.map_or(Action::Delete, |_| removal), &entry.version).await?;
@@ -87,6 +88,24 @@ impl KeyWrite {
         }
         self.notify(removed, &entry.version, origin).await?;
         Ok(Deleted::Version(entry.version.clone()))
+    }
+
+    /// A version that a rebuild could not enter can be deleted all the same, which frees its cartridges.
+    async fn delete_unlisted(&self, deletion: &Deletion) -> Result<Deleted, ObjectError> {
+        let wanted = deletion.version_id.as_deref().unwrap_or(NULL_VERSION);
+        for version in found::pending(&self.tx, &self.bucket.name, &[&self.key]).await? {
+            if version.bucket_id == self.bucket.id && version.shown_id() == wanted {
+                let now = self.tx.clock().witnessed();
+                version
+                    .object
+                    .iter()
+                    .try_for_each(|it| lock::check_removal(&it.attributes, deletion.governance, now))?;
+                let Version { id, bucket, key, .. } = version;
+                let revision = Some(self.tx.next_id());
+                self.record(Change::VersionRemoved { id, bucket, key, replaced_by: None, revision }).await?;
+            }
+        }
+        Ok(Deleted::Nothing)
     }
 
     /// Removes a version for good, unless it is locked. If it was the latest, the caller sees to the next.

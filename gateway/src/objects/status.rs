@@ -175,8 +175,9 @@ impl Store {
         let versions =
             if blobs.is_empty() { Vec::new() } else { versions::by_blobs(self.catalog.read(), &blobs).await? };
         let named = versions.into_iter().map(|version| format!("s3://{}/{}", version.bucket, version.key));
-        let advice =
-            "cannot be read from the cache, so it is not on tape. Check the cache's disk, and upload it again.";
+        let advice = "cannot be read from the cache, so it is not on tape. Check the cache's disk, and upload it again. \
+            Later deletions wait until it is replaced, deleted, or given up by `tapewell rebuild --roll-forward`, which \
+            also undoes a move to it.";
         Ok(named.map(|name| Attention::critical(format!("{name:?} {advice}"))).collect())
     }
 
@@ -237,7 +238,7 @@ impl Store {
             Attention::warning(format!(
                 "The last rebuild could not read {barcodes}, so objects and deletions may be lacking, and lifecycle \
                  rules wait. Run `tapewell rebuild --roll-forward` with them in the library, or give them up with \
-                 `tapewell repack --lost`."
+                 `tapewell repack --lost`, or `--retire` if they are in it."
             ))
         });
         Ok(ahead.into_iter().chain(missing).collect())

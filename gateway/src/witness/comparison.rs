@@ -5,14 +5,14 @@ use std::collections::{BTreeMap, HashSet};
 use tapecore::ltfs::{EntryId, Finding, Index, Volume};
 use uuid::Uuid;
 
-use super::facts::{Judged, Scene, subject};
+use super::facts::{Judged, Scene, subject, version_in};
 use super::verdict::Verdict;
 use crate::catalog::policies::Policies;
 use crate::catalog::repacks::{self, Repack};
-use crate::catalog::{Catalog, CatalogError};
+use crate::catalog::{Catalog, CatalogError, changes};
 use crate::layout::Site;
 use crate::layout::manifest::{Line, Placed};
-use crate::model::{Change, Hold, HoldCause};
+use crate::model::{Change, Hold, HoldCause, Version};
 
 /// Proof that nothing is lost with a volume.
 #[derive(Debug)]
@@ -53,7 +53,7 @@ impl<'a> Comparison<'a> {
         repack: &Repack,
         volume: &'a Volume,
     ) -> Result<Self, CatalogError> {
-        let scene = Scene::of(catalog.read(), catalog.site(), policies, repack).await?;
+        let scene = Scene::of(catalog.read(), policies, repack).await?;
         let (explained, holds, has_carried, has_queued_deletions) = Default::default();
         Ok(Self { catalog, volume, scene, explained, holds, has_carried, has_queued_deletions })
     }
@@ -80,8 +80,7 @@ impl<'a> Comparison<'a> {
         carry_in(self.catalog, self.scene.clone(), to_carry).await
     }
 
-    /// `is_out_of_tape` lets a deletion count that is acknowledged, and that only this cartridge can make room for.
-    pub(crate) fn conclude(mut self, is_out_of_tape: bool) -> Conclusion {
+    pub(crate) async fn conclude(mut self) -> Result<Conclusion, CatalogError> {
         let (index, site) = (self.volume.index(), Site(self.catalog.site()));
         self.explained.extend(site.manifests(index).iter().filter_map(|manifest| index.find(&manifest.path)));
         for (id, _) in index.walk(EntryId::ROOT) {
@@ -92,13 +91,25 @@ impl<'a> Comparison<'a> {
         for finding in self.volume.findings().iter().filter(|it| matches!(it, Finding::IncrementalIndex { .. })) {
             self.hold(HoldCause::ForeignFile, || finding.to_string());
         }
-        if !self.holds.is_empty() {
+        Ok(if !self.holds.is_empty() {
             Conclusion::Hold(self.holds.into_values().collect())
-        } else if self.has_carried || self.has_queued_deletions && !is_out_of_tape {
+        } else if self.has_carried || self.has_queued_deletions && !self.is_out_of_tape().await? {
             Conclusion::Wait
         } else {
             Conclusion::Erase(LeaveToErase { volume: self.volume.label().uuid })
+        })
+    }
+
+    /// A deletion that is only acknowledged counts if it lacks nothing but room, which only an erasure can make.
+    async fn is_out_of_tape(&self) -> Result<bool, CatalogError> {
+        let db = self.catalog.read();
+        let lanes = changes::lanes_with_deletions(db, self.scene.cartridge.lane()).await?;
+        for lane in &lanes {
+            if !changes::lack_only_tape(db, lane).await? {
+                return Ok(false);
+            }
         }
+        Ok(!lanes.is_empty())
     }
 
     fn hold(&mut self, cause: HoldCause, example: impl FnOnce() -> String) {
@@ -113,7 +124,7 @@ pub(crate) async fn carry(
     repack: &Repack,
     changes: Vec<Change>,
 ) -> Result<(), CatalogError> {
-    let scene = Scene::of(catalog.read(), catalog.site(), policies, repack).await?;
+    let scene = Scene::of(catalog.read(), policies, repack).await?;
     carry_in(catalog, scene, changes.into_iter().map(Line::Change).collect()).await
 }
 
@@ -151,5 +162,5 @@ fn file_of(placed: &Placed, site: Site, index: &Index) -> Option<EntryId> {
 
 fn name_of(line: &Line) -> String {
     let subject = subject(line);
-    format!("s3://{}/{}", subject.bucket, subject.key)
+    version_in(line).map_or_else(|| format!("s3://{}/{}", subject.bucket, subject.key), Version::url)
 }

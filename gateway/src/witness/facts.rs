@@ -17,7 +17,6 @@ use crate::model::{Bucket, CartridgeState, Change, Id, Version};
 /// A cartridge that is being repacked, among the others.
 #[derive(Debug, Clone)]
 pub(super) struct Scene {
-    site: Uuid,
     policies: Policies,
     pub(super) cartridge: Cartridge,
     setting: Setting,
@@ -51,7 +50,7 @@ pub(super) fn subject(line: &Line) -> Subject {
     }
 }
 
-fn version_in(line: &Line) -> Option<&Version> {
+pub(super) fn version_in(line: &Line) -> Option<&Version> {
     match line {
         Line::Object(placed) => Some(&placed.version),
         Line::Change(Change::Version(version)) => Some(version),
@@ -65,7 +64,7 @@ fn blob_of(version: &Version) -> Option<Id> {
 }
 
 impl Scene {
-    pub(super) async fn of(db: &Db, site: Uuid, policies: &Policies, repack: &Repack) -> Result<Self, CatalogError> {
+    pub(super) async fn of(db: &Db, policies: &Policies, repack: &Repack) -> Result<Self, CatalogError> {
         let (all, leaving) = (cartridges::all(db).await?, repacks::all(db).await?);
         let is_own = |it: &&Cartridge| it.barcode == repack.barcode;
         let cartridge = all.iter().find(is_own).cloned();
@@ -82,7 +81,6 @@ impl Scene {
             misses_cartridges: all.iter().any(Cartridge::is_unread),
         };
         Ok(Self {
-            site,
             policies: policies.clone(),
             cartridge,
             setting,
@@ -124,7 +122,7 @@ impl Scene {
         let (mut known, mut nulls) = (Known::default(), Vec::new());
         for (name, wanted) in by_bucket {
             let keys: Vec<&str> = wanted.iter().map(|(key, _)| *key).collect();
-            for version in found::pending(db, self.site, name, &keys).await? {
+            for version in found::pending(db, name, &keys).await? {
                 known.pending.entry((name.to_owned(), version.key.clone())).or_default().push(version);
             }
             let Some(bucket) = buckets::get(db, name).await? else { continue };

@@ -7,7 +7,7 @@ use uuid::Uuid;
 
 use crate::catalog::row::args;
 use crate::catalog::{CatalogError, Tx};
-use crate::model::{Change, Id, Piece, Run, Time, Version, stored_pieces};
+use crate::model::{Change, Id, LockMode, ObjectLock, Piece, Retention, Run, Time, Version, stored_pieces};
 
 /// Ordered so that of two that were found, the larger holds.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -44,6 +44,38 @@ struct Merged {
     record: Option<String>,
     blob: Option<Id>,
     removal: Removal,
+    locks: Locks,
+    /// A bucket's Object Lock, from the last revision that has one.
+    object_lock: Option<(Id, ObjectLock)>,
+}
+
+/// What any revision of a version has had, and no later one can have dropped.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Locks {
+    pub(crate) compliance_until: Time,
+    pub(crate) was_held: bool,
+}
+
+impl Locks {
+    pub(crate) fn add(&mut self, version: &Version) {
+        if let Some(attributes) = version.object.as_ref().map(|object| &object.attributes) {
+            let retention = attributes.retention.filter(|retention| retention.mode == LockMode::Compliance);
+            self.compliance_until = self.compliance_until.max(retention.map(|it| it.until).unwrap_or_default());
+            self.was_held |= attributes.legal_hold == Some(true);
+        }
+    }
+
+    /// Gives a version the locks that it lacks, which only a catalogue that had gone back can have left out. Whether it
+    /// lacked any.
+    pub(crate) fn restore(self, version: &mut Version, now: Time) -> bool {
+        let Some(attributes) = version.object.as_mut().map(|object| &mut object.attributes) else { return false };
+        let before = (attributes.retention, attributes.legal_hold);
+        if self.compliance_until > now {
+            attributes.retention = Some(Retention { mode: LockMode::Compliance, until: self.compliance_until });
+        }
+        attributes.legal_hold = attributes.legal_hold.or(self.was_held.then_some(true));
+        before != (attributes.retention, attributes.legal_hold)
+    }
 }
 
 /// PostgreSQL lets one statement update a row only once, so records are merged here first.
@@ -100,7 +132,11 @@ impl Findings {
         match change {
             Change::Bucket(bucket) => {
                 self.last_id = self.last_id.max(bucket.revision);
-                self.bytes += self.bucket(&bucket.name, bucket.id).offer(bucket.revision, &bucket)?;
+                let merged = self.bucket(&bucket.name, bucket.id);
+                let locks =
+                    merged.object_lock.into_iter().chain(bucket.object_lock.map(|lock| (bucket.revision, lock)));
+                merged.object_lock = locks.max_by_key(|(revision, _)| *revision);
+                self.bytes += merged.offer(bucket.revision, &bucket)?;
             }
             Change::BucketRemoved { id, name } => self.bucket(&name, id).removal = Removal::Deleted,
             Change::Version(version) => self.add_version(&version)?,
@@ -143,6 +179,7 @@ impl Findings {
         self.bucket(&version.bucket, version.bucket_id);
         let merged = self.versions.entry((version.bucket.clone(), version.key.clone(), version.id)).or_default();
         merged.blob = blob;
+        merged.locks.add(version);
         self.bytes += merged.offer(version.revision, version)?;
         Ok(())
     }
@@ -160,28 +197,45 @@ impl Findings {
                 "{column} = CASE WHEN excluded.revision > found.revision THEN excluded.{column} ELSE found.{column} END"
             )
         };
+        let larger = |column: &str| {
+            format!(
+                "{column} = CASE WHEN excluded.{column} > found.{column} THEN excluded.{column} ELSE found.{column} END"
+            )
+        };
         let [revision, record, blob] = ["revision", "record", "blob_id"].map(newer);
         let is_known = |id: Id, merged: &Merged| merged.record.is_some() && id <= known_until;
 
-        let rows = buckets.iter().map(|((name, id), it)| {
-            args![site, name.as_bytes(), id, it.revision, it.record, it.removal == Removal::Deleted, is_known(*id, it)]
-        });
-        let head = "INSERT INTO found_buckets AS found (site, name, id, revision, record, removed, known) VALUES";
+        let mut rows = Vec::new();
+        for ((name, id), it) in &buckets {
+            let (lock_revision, lock) = it.object_lock.unzip();
+            let (is_removed, lock) =
+                (it.removal == Removal::Deleted, lock.as_ref().map(serde_json::to_string).transpose()?);
+            let row = args![site, name.as_bytes(), id, it.revision, it.record, is_removed, is_known(*id, it)];
+            rows.push([row, args![lock_revision.unwrap_or_default(), lock]].concat());
+        }
+        let head = "INSERT INTO found_buckets AS found
+                    (site, name, id, revision, record, removed, known, lock_revision, object_lock) VALUES";
         let tail = format!(
-            "ON CONFLICT (site, name, id) DO UPDATE SET {revision}, {record},
-             removed = found.removed OR excluded.removed, known = found.known OR excluded.known"
+            "ON CONFLICT (site, name, id) DO UPDATE SET {revision}, {record}, {},
+             object_lock = CASE WHEN excluded.lock_revision > found.lock_revision THEN excluded.object_lock
+                                ELSE found.object_lock END,
+             removed = found.removed OR excluded.removed, known = found.known OR excluded.known",
+            larger("lock_revision")
         );
-        tx.insert_rows(head, rows.collect(), &tail).await?;
+        tx.insert_rows(head, rows, &tail).await?;
 
         let rows = versions.iter().map(|((bucket, key, id), it)| {
             let (bucket, key, removal) = (bucket.as_bytes(), key.as_bytes(), it.removal.stored());
-            args![site, bucket, key, id, it.revision, it.record, it.blob, removal, is_known(*id, it), false]
+            let row = args![site, bucket, key, id, it.revision, it.record, it.blob, removal, is_known(*id, it), false];
+            [row, args![it.locks.compliance_until, it.locks.was_held]].concat()
         });
-        let head = "INSERT INTO found_versions AS found
-                    (site, bucket, object_key, id, revision, record, blob_id, removal, known, pending) VALUES";
+        let head =
+            "INSERT INTO found_versions AS found (site, bucket, object_key, id, revision, record, blob_id, removal,
+                                                         known, pending, locked_until, was_held) VALUES";
+        let [removal, locked_until] = ["removal", "locked_until"].map(larger);
         let tail = format!(
-            "ON CONFLICT (site, bucket, object_key, id) DO UPDATE SET {revision}, {record}, {blob},
-             removal = CASE WHEN excluded.removal > found.removal THEN excluded.removal ELSE found.removal END,
+            "ON CONFLICT (site, bucket, object_key, id) DO UPDATE SET {revision}, {record}, {blob}, {removal},
+             {locked_until}, was_held = found.was_held OR excluded.was_held,
              known = found.known OR (excluded.known AND NOT found.pending)"
         );
         tx.insert_rows(head, rows.collect(), &tail).await?;

@@ -4,14 +4,14 @@ mod findings;
 
 use std::collections::HashMap;
 
-pub(crate) use findings::{Findings, Place, Removal};
+pub(crate) use findings::{Findings, Locks, Place, Removal};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use uuid::Uuid;
 
-use super::row::{args, id_list};
+use super::row::{args, id_list, row};
 use super::{CatalogError, Db, Tx};
-use crate::model::{Bucket, Change, Id, Version};
+use crate::model::{Bucket, Change, Id, ObjectLock, Time, Version};
 
 pub(crate) struct FoundBucket {
     pub(crate) name: String,
@@ -19,6 +19,8 @@ pub(crate) struct FoundBucket {
     /// Absent if only versions or a removal name it.
     pub(crate) record: Option<Bucket>,
     pub(crate) removed: bool,
+    /// That of the last revision which has one.
+    pub(crate) object_lock: Option<ObjectLock>,
     pub(crate) known: bool,
 }
 
@@ -30,6 +32,20 @@ pub(crate) struct FoundVersion {
     /// The catalogue once had it.
     pub(crate) known: bool,
     pub(crate) pending: bool,
+    pub(crate) locks: Locks,
+}
+
+row! {
+    struct StoredVersion {
+        key: Vec<u8>,
+        id: Id,
+        record: Option<String>,
+        removal: i64,
+        known: bool,
+        pending: bool,
+        compliance_until: Time,
+        was_held: bool,
+    }
 }
 
 fn parsed<T: DeserializeOwned>(record: Option<String>) -> Result<Option<T>, CatalogError> {
@@ -126,31 +142,36 @@ pub(crate) async fn cartridges<T: DeserializeOwned>(db: &Db) -> Result<Vec<T>, C
     records.iter().map(|record| Ok(serde_json::from_str(record)?)).collect()
 }
 
-/// The changes after `after` that the catalogue has not written to tape yet.
-pub(crate) async fn unwritten_changes(db: &Db, after: Id, limit: usize) -> Result<Vec<(Id, Change)>, CatalogError> {
-    let sql = "SELECT id, record FROM changes WHERE id > $1 AND record <> 'null' ORDER BY id LIMIT $2";
-    let rows: Vec<(Id, String)> = db.all(sql, args![after, limit]).await?;
-    rows.into_iter().map(|(id, record)| Ok((id, serde_json::from_str(&record)?))).collect()
+/// The changes after `after` that the catalogue has not written to tape yet, each with whether it waits for earlier writes.
+pub(crate) async fn unwritten_changes(
+    db: &Db,
+    after: Id,
+    limit: usize,
+) -> Result<Vec<(Id, Change, bool)>, CatalogError> {
+    let sql = "SELECT id, record, waits FROM changes WHERE id > $1 AND record <> 'null' ORDER BY id LIMIT $2";
+    let rows: Vec<(Id, String, bool)> = db.all(sql, args![after, limit]).await?;
+    rows.into_iter().map(|(id, record, waits)| Ok((id, serde_json::from_str(&record)?, waits))).collect()
 }
 
 /// The versions of these keys that a rebuild could not enter.
-pub(crate) async fn pending(db: &Db, site: Uuid, bucket: &str, keys: &[&str]) -> Result<Vec<Version>, CatalogError> {
-    let numbers: Vec<_> = (3..keys.len() + 3).map(|number| format!("${number}")).collect();
+pub(crate) async fn pending(db: &Db, bucket: &str, keys: &[&str]) -> Result<Vec<Version>, CatalogError> {
+    let numbers: Vec<_> = (2..keys.len() + 2).map(|number| format!("${number}")).collect();
     let sql = format!(
-        "SELECT record FROM found_versions WHERE site = $1 AND bucket = $2 AND object_key IN ({})
+        "SELECT record FROM found_versions WHERE site = (SELECT uuid FROM site) AND bucket = $1 AND object_key IN ({})
          AND pending AND record IS NOT NULL",
         numbers.join(",")
     );
-    let arguments = args![site, bucket.as_bytes()].into_iter().chain(keys.iter().flat_map(|key| args![key.as_bytes()]));
+    let arguments = args![bucket.as_bytes()].into_iter().chain(keys.iter().flat_map(|key| args![key.as_bytes()]));
     let records: Vec<String> = db.all(&sql, arguments.collect()).await?;
     records.iter().map(|record| Ok(serde_json::from_str(record)?)).collect()
 }
 
 /// By name, and then the oldest first.
 pub(crate) async fn buckets(db: &Db, site: Uuid) -> Result<Vec<FoundBucket>, CatalogError> {
-    let sql = "SELECT name, id, record, removed, known FROM found_buckets WHERE site = $1 ORDER BY name, id";
-    let bucket = |(name, id, record, removed, known)| {
-        Ok(FoundBucket { name: text(name)?, id, record: parsed(record)?, removed, known })
+    let sql =
+        "SELECT name, id, record, removed, known, object_lock FROM found_buckets WHERE site = $1 ORDER BY name, id";
+    let bucket = |(name, id, record, removed, known, lock)| {
+        Ok(FoundBucket { name: text(name)?, id, record: parsed(record)?, removed, known, object_lock: parsed(lock)? })
     };
     db.all(sql, args![site]).await?.into_iter().map(bucket).collect()
 }
@@ -173,11 +194,12 @@ pub(crate) async fn versions(
     // No key has this byte, so it is past them all.
     let last: Vec<u8> = db.first(&sql, arguments()).await?.unwrap_or(vec![0xFF]);
     let sql = format!(
-        "SELECT object_key, id, record, removal, known, pending {FOLLOWING} AND object_key <= $4 ORDER BY object_key, id"
+        "SELECT object_key, id, record, removal, known, pending, locked_until, was_held {FOLLOWING}
+         AND object_key <= $4 ORDER BY object_key, id"
     );
-    let version = |(key, id, record, removal, known, pending)| {
-        let removal = Removal::from_stored(removal);
-        Ok(FoundVersion { key: text(key)?, id, record: parsed(record)?, removal, known, pending })
+    let version = |StoredVersion { key, id, record, removal, known, pending, compliance_until, was_held }| {
+        let (removal, locks) = (Removal::from_stored(removal), Locks { compliance_until, was_held });
+        Ok(FoundVersion { key: text(key)?, id, record: parsed(record)?, removal, known, pending, locks })
     };
     db.all(&sql, [arguments(), args![last]].concat()).await?.into_iter().map(version).collect()
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Repack, all, forget, get, holds_objects, save};
 use crate::catalog::{CatalogError, Clock, Db, Tx, cartridges, changes, damage, records, roster, tape_queue};
-use crate::model::{CartridgeState, Hold, HoldCause, RepackPhase, Unread};
+use crate::model::{CartridgeState, Hold, HoldCause, Id, RepackPhase, Unread};
 
 impl Repack {
     /// By time that was seen to pass.
@@ -32,6 +32,8 @@ pub(crate) enum Obstacle {
     Damage,
     /// Records that were queued for other cartridges are not synced yet.
     Records,
+    /// Deletions wait behind this blob, which the cache cannot give.
+    Unwritable(Id),
 }
 
 pub(crate) async fn obstacle_to_erasing(
@@ -45,19 +47,27 @@ pub(crate) async fn obstacle_to_erasing(
     if let Some(barcode) = cartridges::unread(db, Unread::Ahead, 1).await?.pop() {
         return Ok(Some(Obstacle::Ahead(barcode)));
     }
-    if damage::any_loss_since(db, repack.started_at).await? {
+    // In this order, since the one turns into the other.
+    if !damage::unassessed_cartridges(db).await?.is_empty() || damage::any_loss_since(db, repack.started_at).await? {
         return Ok(Some(Obstacle::Damage));
     }
-    // Deletions that are not due, or that no cartridge is left for, are for the comparison to judge.
-    let awaits_deletions =
-        tape_queue::flush_mark(db).await? >= repack.carried_mark && cartridges::any_takes_writes(db).await?;
     // A rebuild that found the volume gone, and no word of why, would look for it for ever.
     if changes::has_announcement(db).await? && cartridges::count_present(db, CartridgeState::Open).await? > 0 {
         return Ok(Some(Obstacle::Records));
     }
+    // Deletions that are not due, or that no cartridge is left for, are for the comparison to judge.
+    let are_due = tape_queue::flush_mark(db).await? >= repack.carried_mark;
     for lane in &repack.carried_to {
-        if changes::pending_in(db, lane, repack.carried_mark, awaits_deletions).await? {
+        if changes::pending_in(db, lane, repack.carried_mark, false).await? {
             return Ok(Some(Obstacle::Records));
+        }
+        if are_due
+            && changes::pending_in(db, lane, repack.carried_mark, true).await?
+            && !changes::lack_only_tape(db, lane).await?
+        {
+            return Ok(Some(
+                tape_queue::unreadable(db, 1).await?.pop().map_or(Obstacle::Records, Obstacle::Unwritable),
+            ));
         }
     }
     Ok(None)
@@ -66,7 +76,8 @@ pub(crate) async fn obstacle_to_erasing(
 /// Puts the erasure off until the deletions that are queued are on tape, and makes them due.
 pub(crate) async fn await_records(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
     let Some(mut repack) = get(tx, barcode).await? else { return Ok(()) };
-    repack.carried_to.extend(changes::lanes_with_deletions(tx).await?);
+    let own = cartridges::get(tx, barcode).await?.and_then(|cartridge| cartridge.lane());
+    repack.carried_to.extend(changes::lanes_with_deletions(tx, own).await?);
     save(tx, &Repack { carried_mark: tape_queue::mark_flush(tx).await?, ..repack }).await
 }
 

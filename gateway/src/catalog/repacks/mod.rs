@@ -310,6 +310,7 @@ pub(crate) async fn reconsider_all(tx: &Tx) -> Result<(), CatalogError> {
          DELETE FROM repacks WHERE barcode IN (SELECT barcode FROM cartridges c
              WHERE c.state = 'retired' OR c.unread IS NOT NULL OR c.state <> 'emptied' AND repacks.phase = 'released');
          UPDATE cartridges SET state = 'full' WHERE state = 'emptied' AND barcode NOT IN (SELECT barcode FROM repacks);
+         UPDATE cartridges SET state = 'full' WHERE state = 'open' AND barcode IN (SELECT barcode FROM repacks);
          UPDATE repacks SET holds = '[]'",
     )
     .await?;

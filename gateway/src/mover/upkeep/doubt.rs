@@ -9,7 +9,7 @@ use crate::mover::scheduler::Urgency;
 use crate::mover::{Context, Mover};
 
 impl Mover {
-    /// False while a cartridge is unread, or an open one is still to be looked at, which this asks for.
+    /// False while a cartridge is unread, or the next to be written is still to be looked at, which this asks for.
     pub(crate) async fn is_catalogue_current(&self) -> Result<bool, CatalogError> {
         if !self.context.to_witness().await?.is_empty() {
             self.context.upkeep.posted.lock().wants_witness = true;

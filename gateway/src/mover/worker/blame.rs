@@ -4,6 +4,7 @@ use tapecore::drive::DriveError;
 use tapecore::ltfs::LtfsError;
 
 use super::{Blame, JobError, Worker};
+use crate::catalog::{cartridges, verifications};
 use crate::model::CartridgeState;
 
 /// When this many cartridges fail in a row, the drive is the likelier cause, and must not ruin the rest.
@@ -69,7 +70,12 @@ impl Worker {
             if let Some(loaded) = self.loaded.as_mut().filter(|loaded| loaded.barcode == barcode) {
                 loaded.abandon_volume();
             }
-            if let Err(error) = self.set_state(barcode, state, Some(error.to_string())) {
+            let (named, note, is_all_in_doubt) = (barcode.to_owned(), error.to_string(), error.casts_doubt_on_all());
+            let recorded = self.write(async move |tx| {
+                cartridges::set_state(&tx, &named, state, Some(&note)).await?;
+                if is_all_in_doubt { verifications::raise_alarm(&tx, &named).await } else { Ok(()) }
+            });
+            if let Err(error) = recorded {
                 tracing::error!(barcode, %error, "the cartridge's state could not be recorded");
             }
         } else {

@@ -23,6 +23,9 @@ pub(in crate::mover) enum JobError {
     Unexpected(String),
     #[error("it holds what this catalogue did not write; stop the server and run `tapewell rebuild --roll-forward`")]
     Ahead,
+    /// The cartridge has lost its volume, or the end of it.
+    #[error("{0}")]
+    Displaced(String),
     #[error("it holds {0}")]
     Foreign(String),
     #[error("the data at byte {offset} of an object does not match its checksum")]
@@ -66,6 +69,12 @@ impl JobError {
         matches!(self, Self::Hardware(HardwareError::NotInserted(_)))
     }
 
+    /// Whether more may be gone than was being read or written.
+    pub(super) fn casts_doubt_on_all(&self) -> bool {
+        matches!(self, Self::Displaced(_) | Self::Tape(LtfsError::NotLtfs(_) | LtfsError::NoIndex))
+            || matches!(self, Self::Tape(LtfsError::ReadOnly(_))) && self.blame() == Blame::Cartridge(Suspect)
+    }
+
     pub(super) fn blame(&self) -> Blame {
         use CartridgeState::{Foreign, Full, Suspect};
         match self {
@@ -87,6 +96,7 @@ impl JobError {
                 | LtfsError::MissingData { .. },
             )
             | Self::Unexpected(_)
+            | Self::Displaced(_)
             | Self::Checksum { .. } => Blame::Cartridge(Suspect),
             Self::Tape(LtfsError::NotBlank(_)) | Self::Foreign(_) => Blame::Cartridge(Foreign),
             _ => Blame::Nothing,

@@ -16,7 +16,7 @@ impl Worker {
             other if self.holds_batches_of_ours(&other)? => Err(self.leave_stranger_alone(cartridge, &other)),
             other => {
                 let advice = "; if the catalogue is from an earlier time, run `tapewell rebuild --roll-forward`";
-                Err(JobError::Unexpected(format!(
+                Err(JobError::Displaced(format!(
                     "it should hold volume {}, but holds {}{}",
                     cartridge.volume.unwrap_or_default(),
                     describe(&other),
@@ -36,6 +36,20 @@ impl Worker {
             Err(LtfsError::Drive(error)) if !error.blames_cartridge() => Err(error.into()),
             Err(_) => Ok(false),
         }
+    }
+
+    /// Looks at a cartridge only to see whether it is ahead of the catalogue.
+    pub(super) fn witness(&mut self, barcode: &str) -> Result<(), JobError> {
+        let cartridge = self.cartridge(barcode)?;
+        if cartridge.volume.is_some() {
+            self.begin_reading(barcode)?;
+            return self.with_records(barcode, |_, _| Ok(())).map(drop);
+        }
+        let contents = self.load(barcode)?;
+        if self.holds_batches_of_ours(&contents)? {
+            return Err(self.leave_stranger_alone(&cartridge, &contents));
+        }
+        Ok(self.write(async move |tx| cartridges::mark_witnessed(&tx, &cartridge.barcode).await)?)
     }
 
     pub(super) fn is_ahead(&self, cartridge: &Cartridge, index: &Index) -> bool {

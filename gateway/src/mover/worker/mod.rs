@@ -181,11 +181,6 @@ impl Worker {
         }
     }
 
-    fn set_state(&self, barcode: &str, state: CartridgeState, note: Option<String>) -> Result<(), CatalogError> {
-        let barcode = barcode.to_owned();
-        self.write(move |tx| async move { cartridges::set_state(&tx, &barcode, state, note.as_deref()).await })
-    }
-
     fn write<T: Send + 'static, F>(&self, work: impl FnOnce(Tx) -> F + Send + 'static) -> Result<T, CatalogError>
     where
         F: Future<Output = Result<T, CatalogError>> + Send + 'static,

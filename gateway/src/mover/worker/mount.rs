@@ -248,7 +248,7 @@ impl Worker {
         }
         let (found, synced) = (volume.index().header().generation, cartridge.generation);
         if found < synced {
-            return Err(JobError::Unexpected(format!(
+            return Err(JobError::Displaced(format!(
                 "its newest index is generation {found}, but {synced} was once synced"
             )));
         }

@@ -4,7 +4,7 @@ use tapecore::drive::Tape;
 use tapecore::ltfs::{Contents, Label, Volume};
 
 use super::{JobError, Worker};
-use crate::catalog::cartridges;
+
 use crate::catalog::repacks::{self, Repack};
 use crate::model::HoldCause;
 use crate::mover::report::Activity;
@@ -48,8 +48,7 @@ impl Worker {
             runtime.block_on(Comparison::begin(&context.catalog, &context.upkeep.policies, repack, volume))?;
         self.read_lines(volume, &mut |lines| Ok(runtime.block_on(comparison.add(lines))?))?;
         indexed?;
-        let has_tape = runtime.block_on(cartridges::any_takes_writes(context.catalog.read()))?;
-        Ok(comparison.conclude(!has_tape))
+        Ok(runtime.block_on(comparison.conclude())?)
     }
 
     /// Looks for the deletions that an erasure is held for.

@@ -51,8 +51,7 @@ impl Worker {
         match runtime.block_on(verifications::ongoing(db))?.into_iter().find(|it| it.barcode == barcode) {
             Some(verification) => self.verify(verification),
             None if runtime.block_on(cartridges::unwitnessed(db))?.iter().any(|it| it == barcode) => {
-                self.begin_reading(barcode)?;
-                self.with_records(barcode, |_, _| Ok(())).map(drop)
+                self.witness(barcode)
             }
             None => Ok(()),
         }

@@ -10,7 +10,7 @@ use super::{CartridgeProblem, MissingCartridge, Rebuilt};
 use crate::catalog::adoption::{self, Description};
 use crate::catalog::cartridges::{self, Cartridge};
 use crate::catalog::lanes::Lane;
-use crate::catalog::{CatalogError, Db, Tx, records};
+use crate::catalog::{CatalogError, Db, Tx, records, verifications};
 use crate::model::CartridgeState::{self, Blank, Emptied, Foreign, Formatting, Full, Open, Retired, Suspect};
 use crate::model::{DEFAULT_POOL, Unread};
 use crate::mover::survey::{Holds, Reading};
@@ -84,6 +84,14 @@ pub(super) async fn settle(tx: &Tx, site: Uuid, mut readings: Vec<Reading>) -> R
         }
         if !is_read && !reading.has_loss {
             adoption::forget_unread(tx, barcode).await?;
+        } else if !is_read
+            && !is_imported
+            && reading.site.is_none_or(|its| its == site)
+            && row.is_none_or(|it| it.state == Blank)
+        {
+            // Nothing says that it is not ours.
+            let cause = reading.problems.first().map_or("it cannot be read", String::as_str);
+            cartridges::mark_unread(tx, barcode, Unread::Missing, cause).await?;
         }
     }
     roll.call(tx, &readings, &read, &mut report).await?;
@@ -118,6 +126,10 @@ async fn follow_labels(
         }
         adoption::forget_cartridge(tx, to).await?;
         adoption::relabel(tx, &parked(row), to).await?;
+        if row.state == Suspect {
+            // Reads under its old barcode may have counted its objects as damaged.
+            verifications::raise_alarm(tx, to).await?;
+        }
         report.relabelled_cartridges.push(((*to).to_owned(), row.barcode.clone()));
     }
     for barcode in moves.iter().flat_map(|(to, row)| [*to, &row.barcode]) {
@@ -135,7 +147,7 @@ async fn forget(tx: &Tx, row: &Cartridge, roll: &Roll, report: &mut Rebuilt) -> 
         report.erased_cartridges.push(MissingCartridge { barcode: row.barcode.clone(), volume });
         report.has_lost_volume |= row.live_bytes > 0 && !roll.standing(row.volume).is_spent();
     }
-    adoption::forget_contents(tx, &row.barcode, volume).await
+    adoption::forget_contents(tx, &row.barcode, volume, roll.standing(row.volume).is_spent()).await
 }
 
 /// `row` is what the catalogue has of this very volume. `None` leaves it as it is.

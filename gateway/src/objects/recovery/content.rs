@@ -28,7 +28,9 @@ pub(super) struct Sources<'a> {
 
 impl Content {
     pub(super) fn is_whole(&self) -> bool {
-        self.located.is_some() || self.stored.as_ref().is_some_and(|stored| stored.is_cached)
+        // What a repack did not move had been deleted, though the cache of that time still has it.
+        let is_in_cache = |stored: &StoredBlob| stored.is_cached && (!stored.is_archived || stored.has_losses);
+        self.located.is_some() || self.stored.as_ref().is_some_and(is_in_cache)
     }
 }
 

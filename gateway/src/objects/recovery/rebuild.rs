@@ -92,7 +92,8 @@ impl Rebuild {
         }
         crate::objects::cluster::forget_all_nodes(catalog).await?;
         let staged_bytes = counters::totals(db).await?.of(Counter::StagedBytes);
-        if !self.is_from_backup && staged_bytes > 0 && cache::looks_unmounted(&config.cache) {
+        let was_checked = self.is_from_backup || found::is_rebuilding(db).await?;
+        if !was_checked && staged_bytes > 0 && cache::looks_unmounted(&config.cache) {
             return Err(CacheError::Missing { path: config.cache.path.clone(), staged_bytes }.into());
         }
         let owned = config.clone();
@@ -125,10 +126,11 @@ impl Rebuild {
             cartridges::settle(&tx, site, readings).await
         };
         let mut report = catalog.write(settle).await?;
+        let began = Time::now();
         report.cache = cache::reconcile(&config.cache, catalog, site).await?;
-        seeding::seed(catalog, site).await?;
-        let expects_more = enter(config, catalog, site, &mut report, &*observer).await?;
-        tidy(catalog, site).await?;
+        seeding::seed(catalog, site, began, &mut report).await?;
+        let expects_more = enter(config, catalog, site, horizon.0 > 0, &mut report, &*observer).await?;
+        tidy(catalog).await?;
         report.unarchived_objects = counters::totals(db).await?.of(Counter::UnarchivedBlobs);
         let end = async move |tx| {
             repacks::reconsider_all(&tx).await?;
@@ -145,6 +147,7 @@ async fn enter(
     config: &Config,
     catalog: &Catalog,
     site: Uuid,
+    had_catalogue: bool,
     report: &mut Rebuilt,
     observer: &dyn Observer,
 ) -> Result<bool, CatalogError> {
@@ -152,9 +155,15 @@ async fn enter(
     let all = catalog::cartridges::all(db).await?;
     let (misses_cartridges, may_lack_removals) =
         (all.iter().any(Cartridge::is_unread), all.iter().any(Cartridge::is_unindexed));
-    let origin = Origin { site, volumes: Arc::new(cartridges::volumes(db).await?), is_own: true, may_lack_removals };
+    let origin = Origin {
+        site,
+        volumes: Arc::new(cartridges::volumes(db).await?),
+        is_own: true,
+        may_lack_removals,
+        now: catalog.clock().stamp(),
+    };
     let has_absent = misses_cartridges || report.absent_cartridges > 0 || !report.problems.is_empty();
-    let entering = Entering { policies: Policies::new(&config.policy), has_absent };
+    let entering = Entering { policies: Policies::new(&config.policy), has_absent, had_catalogue };
     progress.add_total(found::count_versions(db, site).await?);
     observer.entering(&progress);
     for found in found::buckets(db, site).await?.chunk_by(|one, next| one.name == next.name) {
@@ -171,7 +180,7 @@ async fn enter(
 }
 
 /// Lets go of what the catalogue had queued for versions and cartridges that have turned out to be gone.
-async fn tidy(catalog: &Catalog, site: Uuid) -> Result<(), CatalogError> {
+async fn tidy(catalog: &Catalog) -> Result<(), CatalogError> {
     while let released @ [_, ..] = &blobs::released(catalog.read(), Time(i64::MAX), PAGE).await?[..] {
         let released = released.to_vec();
         catalog.write(async move |tx| blobs::purge(&tx, &released).await).await?;
@@ -180,7 +189,7 @@ async fn tidy(catalog: &Catalog, site: Uuid) -> Result<(), CatalogError> {
     while let Some(after) = next {
         next = catalog.write(async move |tx| recopies::reconsider_after(&tx, after).await).await?;
     }
-    seeding::drop_stale_changes(catalog, site).await
+    seeding::drop_stale_changes(catalog).await
 }
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {

@@ -33,6 +33,12 @@ pub struct Rebuilt {
     pub incomplete: Listed,
     /// Overwritten by a version that was not found whole, and so back again.
     pub reverted: Listed,
+    /// What the catalogue that was rolled forward lacked.
+    pub added: Listed,
+    /// Their deletion had not reached tape, and followed a write that is lost, as in a move.
+    pub undeleted: Listed,
+    /// A catalogue that had gone back changed them without knowing of their locks, which they have again.
+    pub relocked: Listed,
     /// Listed before, but neither a cartridge nor the cache has their bytes.
     pub vanished: Listed,
     /// Taken to be overwritten, since their key has a newer object, though no record says so.
@@ -47,6 +53,8 @@ pub struct Rebuilt {
     /// Whether a cartridge has lost its volume, and not to a repack.
     #[serde(skip)]
     pub(super) has_lost_volume: bool,
+    #[serde(skip)]
+    pub(super) last_undeleted: Option<crate::model::Id>,
     /// Buckets whose own record was not found. They are private and have no settings.
     pub buckets_without_settings: Vec<String>,
     /// Objects of the catalogue that was rolled forward that have a copy still to be written from the cache.

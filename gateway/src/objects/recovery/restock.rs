@@ -12,6 +12,7 @@ use crate::catalog::adoption::{self, TapeBlob};
 use crate::catalog::found::{Findings, Place, Removal};
 use crate::catalog::listing::{self, Selection};
 use crate::catalog::policies::Policies;
+use crate::catalog::records::{self, Subject};
 use crate::catalog::{Catalog, CatalogError, Tx, blobs, buckets, changes, found, restores, uploads, versions};
 use crate::model::{Adopted, Bucket, Change, Id, Progress, Version, Versioning};
 use crate::witness::fate::Fate;
@@ -22,6 +23,8 @@ pub(super) struct Entering {
     pub(super) policies: Policies,
     /// Whether any cartridge of the site was not read this time.
     pub(super) has_absent: bool,
+    /// Whether this is a roll-forward.
+    pub(super) had_catalogue: bool,
 }
 
 impl Shelf {
@@ -41,6 +44,9 @@ impl Shelf {
             progress.advance(page.rows);
             for (key, row, version) in page.versions() {
                 report.count(key, row, version);
+                if entering.had_catalogue && row.fate.exists() && row.entry.is_none() {
+                    report.added.add(version);
+                }
                 is_versioned |= row.fate.exists() && version.version_id.is_some();
                 if sample.is_none() && (row.fate.exists() || row.fate == Fate::Lacking) {
                     sample = Some(version.clone());
@@ -58,7 +64,12 @@ impl Shelf {
             report.buckets += 1;
             report.buckets_without_settings.extend((bucket.revision.0 == 0).then(|| self.name.clone()));
         }
+        let policies = entering.policies.clone();
         let save = async move |tx: Tx| {
+            if let Some(bucket) = bucket.as_mut().filter(|_| self.is_relocked) {
+                bucket.revision = tx.next_id();
+                changes::record_of_bucket(&tx, bucket, &Change::Bucket(bucket.clone()), &policies).await?;
+            }
             if let Some(replaced) = self.stored.filter(|_| self.stored != self.live) {
                 abort_uploads(&tx, replaced).await?;
             }
@@ -68,6 +79,13 @@ impl Shelf {
             }
         };
         catalog.write(save).await
+    }
+}
+
+async fn is_recorded(tx: &Tx, version: &Option<Version>) -> Result<bool, CatalogError> {
+    match version {
+        Some(version) => Ok(records::said_of(tx, &Subject::of(version)).await?.revision.0 > 0),
+        None => Ok(false),
     }
 }
 
@@ -110,7 +128,10 @@ impl Page {
         for (name, key) in &self.keys {
             for row in &key.rows {
                 // With every cartridge read, what only the catalogue knew of can turn up nowhere.
-                let is_pending = row.fate.is_pending() && (entering.has_absent || !key.has_vanished(row));
+                let is_pending = row.fate.is_pending()
+                    && (entering.has_absent
+                        || !key.has_vanished(row)
+                        || is_recorded(tx, &row.candidate.version).await?);
                 if is_pending != row.was_pending {
                     let is_known = row.fate == Fate::PresumedDeleted || key.has_vanished(row);
                     found::set_pending(
@@ -154,6 +175,9 @@ impl Store<'_> {
                     self.record_renumbered(&version, content).await?;
                 }
             }
+            if row.is_relocked {
+                self.record_relocked(row, &mut version).await?;
+            }
             self.enter(row, version, rank.next() == Some(0)).await?;
         }
         Ok(())
@@ -177,6 +201,16 @@ impl Store<'_> {
         let runs = content.located.iter().flat_map(|it| &it.runs).map(|(run, _)| run.clone()).collect();
         let adopted = Adopted { version: version.clone(), pieces: content.pieces.clone(), runs };
         self.record(version, Change::Adopted(Box::new(adopted))).await
+    }
+
+    async fn record_relocked(&self, row: &Judged, version: &mut Version) -> Result<(), CatalogError> {
+        let listed =
+            versions::whole(self.tx, row.entry.iter().cloned().collect()).await?.pop().and_then(|it| it.object);
+        if let Some((object, listed)) = version.object.as_mut().zip(listed) {
+            object.attributes.parts = listed.attributes.parts;
+        }
+        version.revision = self.tx.next_id();
+        self.record(version, Change::Version(Box::new(version.clone()))).await
     }
 
     async fn enter(&self, row: &Judged, version: Version, is_latest: bool) -> Result<(), CatalogError> {
@@ -282,6 +316,9 @@ impl Rebuilt {
                 (self.objects, self.bytes) = (self.objects + 1, self.bytes.saturating_add(object.size))
             }
             (_, None) => self.delete_markers += 1,
+        }
+        if row.is_relocked {
+            self.relocked.add(version);
         }
         if row.fate == Fate::Reverted {
             self.reverted.add(version);

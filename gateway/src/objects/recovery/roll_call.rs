@@ -103,7 +103,7 @@ impl Roll {
     async fn update(&self, tx: &Tx, row: &Cartridge, reading: Option<&Reading>) -> Result<(), CatalogError> {
         let (barcode, standing) = (&row.barcode, self.standing(row.volume));
         if let Some(volume) = row.volume.filter(|_| standing == Standing::Erased) {
-            return adoption::forget_contents(tx, barcode, volume).await;
+            return adoption::forget_contents(tx, barcode, volume, true).await;
         }
         if standing.is_spent() && row.unread != Some(Unread::Ahead) {
             adoption::forget_unread(tx, barcode).await?;

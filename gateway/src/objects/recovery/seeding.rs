@@ -2,28 +2,100 @@
 
 use uuid::Uuid;
 
-use super::PAGE;
-use crate::catalog::found::{self, Findings};
-use crate::catalog::{Catalog, CatalogError, adoption, buckets, changes, listing, versions};
-use crate::model::{Change, Id, Version};
+use super::location::locate;
+use super::{Named, PAGE, Rebuilt, cartridges};
+use crate::catalog::found::{self, Findings, Removal};
+use crate::catalog::records::{self, Said, Subject, subject_of};
+use crate::catalog::{Catalog, CatalogError, Db, Tx, adoption, buckets, changes, damage, listing, versions};
+use crate::model::{Change, Id, Time, Version};
 
 /// The removals that it remembers or has yet to write, and the versions whose bytes are not where it thought.
-pub(super) async fn seed(catalog: &Catalog, site: Uuid) -> Result<(), CatalogError> {
+pub(super) async fn seed(catalog: &Catalog, site: Uuid, began: Time, report: &mut Rebuilt) -> Result<(), CatalogError> {
     let db = catalog.read();
     catalog.write(async move |tx| found::add_recorded_removals(&tx, site).await).await?;
+    let lost_write = seed_displaced(catalog, site, began).await?;
     let mut after = Id(0);
-    while let page @ [.., (last, _)] = &found::unwritten_changes(db, after, 20 * PAGE).await?[..] {
+    while let page @ [.., (last, ..)] = &found::unwritten_changes(db, after, PAGE).await?[..] {
         after = *last;
-        let is_removal = |it: &&Change| matches!(it, Change::VersionRemoved { .. } | Change::BucketRemoved { .. });
-        note(catalog, site, page.iter().map(|(_, change)| change).filter(is_removal).cloned().collect()).await?;
+        let (mut removals, mut withdrawn) = (Vec::new(), Vec::new());
+        for (id, change, waits) in page {
+            let (subject, said) = subject_of(change);
+            // An overwrite takes effect only with its replacement anyway.
+            let follows_loss = *waits && lost_write.is_some_and(|(write, _)| write < *id) && change.is_deletion();
+            if follows_loss
+                && !matches!(said.removal, Removal::ReplacedBy(_))
+                && changes::queued_at(db, *id).await? < lost_write.map(|(_, noticed)| noticed)
+                && !is_on_tape(db, &subject, said).await?
+            {
+                withdrawn.push((*id, change.clone()));
+                report.note_undeleted(subject);
+            } else if said.removal != Removal::None {
+                removals.push(change.clone());
+            }
+        }
+        note(catalog, site, removals).await?;
+        if !withdrawn.is_empty() {
+            catalog.write(async move |tx| withdraw(&tx, withdrawn).await).await?;
+        }
     }
-    let mut after = Id(0);
+    Ok(())
+}
+
+/// Gives the oldest blob that never reached tape, and that the cache has lost, and when that was noticed. Whoever deleted
+/// anything after that could know.
+async fn seed_displaced(catalog: &Catalog, site: Uuid, began: Time) -> Result<Option<(Id, Time)>, CatalogError> {
+    let (db, mut after, mut lost_write) = (catalog.read(), Id(0), None);
+    let volumes = cartridges::volumes(db).await?;
     while let page @ [.., (last, _)] = &adoption::blobs_after(db, after, 2 * PAGE).await?[..] {
         after = *last;
         let lacking: Vec<Id> = page.iter().filter(|(_, lacks)| *lacks).map(|(blob, _)| *blob).collect();
-        note_versions(catalog, site, versions::by_blobs(db, &lacking).await?).await?;
+        let named = versions::by_blobs(db, &lacking).await?;
+        if lost_write.is_none() {
+            let (places, stored) =
+                (found::places(db, site, &lacking).await?, adoption::stored_blobs(db, &lacking).await?);
+            let is_lost = |blob: &Id| {
+                let places: Vec<_> = places.get(blob).into_iter().flatten().collect();
+                stored
+                    .get(blob)
+                    .is_some_and(|it| !it.is_archived && locate(&it.pieces, &places, Some(it), &volumes).is_none())
+            };
+            lost_write =
+                named.iter().flat_map(|version| &version.object).map(|object| object.blob).filter(is_lost).min();
+        }
+        note_versions(catalog, site, named).await?;
+    }
+    let Some(blob) = lost_write else { return Ok(None) };
+    let noticed = damage::found_at(db, blob).await?.filter(|at| *at < began);
+    Ok(Some((blob, noticed.unwrap_or(Time(i64::MAX)))))
+}
+
+async fn is_on_tape(db: &Db, subject: &Subject, said: Said) -> Result<bool, CatalogError> {
+    let recorded = records::said_of(db, subject).await?;
+    Ok(recorded.removal >= said.removal && recorded.revision >= said.revision)
+}
+
+/// Undoes deletions that would have made a move vanish. What they removed comes back from tape.
+async fn withdraw(tx: &Tx, deletions: Vec<(Id, Change)>) -> Result<(), CatalogError> {
+    for (id, change) in deletions {
+        changes::finish(tx, &[id], true).await?;
+        if let Change::Version(marker) = change
+            && let Some(located) = versions::locate(tx, &marker.bucket, &marker.key, Some(marker.shown_id())).await?
+            && let Some(entry) = located.entry.filter(|entry| entry.version.id == marker.id)
+        {
+            versions::delete(tx, &entry).await?;
+            versions::promote(tx, located.bucket.id, &marker.key).await?;
+        }
     }
     Ok(())
+}
+
+impl Rebuilt {
+    /// A deletion is queued once for each lane.
+    fn note_undeleted(&mut self, subject: Subject) {
+        if self.last_undeleted.replace(subject.id) != Some(subject.id) && !subject.key.is_empty() {
+            self.undeleted.add_named(Named { bucket: subject.bucket, key: subject.key, version_id: None });
+        }
+    }
 }
 
 /// All versions of a bucket that has lost its name.
@@ -37,19 +109,16 @@ pub(super) async fn seed_bucket(catalog: &Catalog, site: Uuid, bucket: Id) -> Re
 }
 
 /// Drops the queued records of versions that the rebuild has found to be gone, which would only puzzle the next.
-pub(super) async fn drop_stale_changes(catalog: &Catalog, site: Uuid) -> Result<(), CatalogError> {
+pub(super) async fn drop_stale_changes(catalog: &Catalog) -> Result<(), CatalogError> {
     let (db, mut after) = (catalog.read(), Id(0));
-    while let page @ [.., (last, _)] = &found::unwritten_changes(db, after, PAGE).await?[..] {
+    while let page @ [.., (last, ..)] = &found::unwritten_changes(db, after, PAGE).await?[..] {
         after = *last;
         let mut stale = Vec::new();
-        for (id, change) in page {
+        for (id, change, _) in page {
             let Change::Version(version) = change else { continue };
             let bucket_id = buckets::get(db, &version.bucket).await?.unwrap_or_default().id;
             if versions::revision_of(db, &Version { bucket_id, ..*version.clone() }).await?.is_none()
-                && found::pending(db, site, &version.bucket, &[&version.key])
-                    .await?
-                    .iter()
-                    .all(|it| it.id != version.id)
+                && found::pending(db, &version.bucket, &[&version.key]).await?.iter().all(|it| it.id != version.id)
             {
                 stale.push(*id);
             }

@@ -8,10 +8,10 @@ use uuid::Uuid;
 use super::PAGE;
 use super::content::{Content, Sources};
 use super::location::Volumes;
-use crate::catalog::found::{self, FoundBucket, FoundVersion, Removal};
+use crate::catalog::found::{self, FoundBucket, FoundVersion, Locks, Removal};
 use crate::catalog::versions::Entry;
 use crate::catalog::{CatalogError, Db, adoption};
-use crate::model::{Bucket, Id, Version};
+use crate::model::{Bucket, Id, Time, Version, Versioning};
 use crate::witness::fate::{Candidate, Fate, decide};
 
 /// Whose records were found, and where their data can be read.
@@ -23,6 +23,7 @@ pub(super) struct Origin {
     pub(super) is_own: bool,
     /// Whether the catalogue has applied deletions that it does not remember, and that were not read either.
     pub(super) may_lack_removals: bool,
+    pub(super) now: Time,
 }
 
 /// One name's buckets, as they were found and as the catalogue has it.
@@ -33,6 +34,8 @@ pub(super) struct Shelf {
     /// The bucket that has the name now, if any has.
     pub(super) live: Option<Id>,
     pub(super) record: Option<Bucket>,
+    /// Whether the record has got back an Object Lock that its last revision lacked.
+    pub(super) is_relocked: bool,
     /// The id under which the catalogue keeps versions.
     pub(super) stored: Option<Id>,
     /// The others of this name, each with its record and whether it was removed.
@@ -62,6 +65,9 @@ pub(super) struct Judged {
     /// Whether the catalogue once had it.
     pub(super) is_known: bool,
     pub(super) was_pending: bool,
+    /// Whether it has got back a lock that its last revision lacked.
+    pub(super) is_relocked: bool,
+    locks: Locks,
     /// The id of its bytes in the records that were found.
     named_blob: Option<Id>,
 }
@@ -69,7 +75,7 @@ pub(super) struct Judged {
 impl Shelf {
     /// `found` are the buckets of one name. `stored` is the catalogue's.
     pub(super) fn new(origin: &Origin, found: &[FoundBucket], stored: Option<Bucket>) -> Self {
-        let stored_id = stored.as_ref().map(|bucket| bucket.id);
+        let (stored_id, stored_lock) = stored.as_ref().map(|bucket| (bucket.id, bucket.object_lock)).unzip();
         let mut others = BTreeMap::new();
         for bucket in found.iter().filter(|bucket| bucket.id.0 > 0) {
             let is_presumed_removed = origin.may_lack_removals && bucket.known && Some(bucket.id) != stored_id;
@@ -83,8 +89,24 @@ impl Shelf {
         let absorbers = || others.values().flat_map(|(record, _)| record);
         // A bucket that took in others takes them with it when it is removed.
         let live = live.filter(|id| absorbers().all(|bucket| !bucket.absorbed.contains(id)));
-        let record = live.and_then(|id| others.remove(&id)).and_then(|(record, _)| record);
-        Self { origin: origin.clone(), name: found[0].name.clone(), live, record, stored: stored_id, others }
+        let mut record = live.and_then(|id| others.remove(&id)).and_then(|(record, _)| record);
+        // Object Lock cannot be switched off, so only a catalogue that had gone back can have left it out.
+        let found_lock = found.iter().find(|bucket| Some(bucket.id) == live).and_then(|bucket| bucket.object_lock);
+        let lock = found_lock.or(stored_lock.flatten().filter(|_| stored_id == live));
+        let unlocked = record.as_mut().filter(|record| record.object_lock.is_none() && lock.is_some());
+        let is_relocked = unlocked.is_some();
+        if let Some(record) = unlocked {
+            (record.object_lock, record.versioning) = (lock, Some(Versioning::Enabled));
+        }
+        Self {
+            origin: origin.clone(),
+            name: found[0].name.clone(),
+            live,
+            record,
+            is_relocked,
+            stored: stored_id,
+            others,
+        }
     }
 
     /// Whether the versions of this bucket are the live one's.
@@ -119,6 +141,11 @@ impl Shelf {
         for key in keys.values_mut() {
             key.find_contents(&sources);
             self.judge(&mut key.rows);
+            for row in key.rows.iter_mut().filter(|row| row.fate.exists()) {
+                row.entry.iter().for_each(|entry| row.locks.add(&entry.version));
+                row.is_relocked =
+                    row.candidate.version.as_mut().is_some_and(|it| row.locks.restore(it, self.origin.now));
+            }
         }
         Ok(Page { keys, taken: sources.stored.into_keys().collect(), rows })
     }
@@ -189,15 +216,18 @@ fn merge(found: Vec<FoundVersion>, entries: Vec<Entry>) -> BTreeMap<String, Key>
         entry,
         content: None,
         was_pending: false,
+        is_relocked: false,
+        locks: Locks::default(),
         named_blob: None,
     };
     let mut merged: BTreeMap<_, _> = entries
         .into_iter()
         .map(|it| ((it.version.key.clone(), it.version.id), judged(it.version.id, Some(it))))
         .collect();
-    for FoundVersion { key, id, record, removal, known, pending } in found {
+    for FoundVersion { key, id, record, removal, known, pending, locks } in found {
         let row = merged.entry((key, id)).or_insert_with(|| judged(id, None));
         (row.candidate.removal, row.is_known, row.was_pending) = (removal, row.is_known || known, pending);
+        row.locks = locks;
         let Some(mut record) = record else { continue };
         row.named_blob = record.object.as_ref().map(|object| object.blob);
         let listed = row.candidate.version.as_ref();

@@ -7,8 +7,8 @@ use super::{UpkeepError, known};
 use crate::catalog::cartridges::Cartridge;
 use crate::catalog::repacks::{self, Obstacle, Repack};
 use crate::catalog::tape_extents::{self, Cursor};
-use crate::catalog::{CatalogError, cartridges, changes, versions};
-use crate::model::{CartridgeState, Hold, Progress, RepackPhase, Time, Unread};
+use crate::catalog::{CatalogError, Db, cartridges, changes, versions};
+use crate::model::{CartridgeState, Hold, Id, Progress, RepackPhase, Time, Unread};
 use crate::mover::{Survey, Thresholds};
 use crate::objects::Store;
 
@@ -231,12 +231,10 @@ impl Store {
         let (db, barcode) = (self.catalog.read(), &cartridge.barcode);
         if repack.phase == RepackPhase::Stalled {
             let first = tape_extents::on_cartridge(db, barcode, Cursor::default(), None, 1).await?;
-            let named = versions::by_blobs(db, &first.iter().map(|(blob, _)| *blob).collect::<Vec<_>>()).await?;
-            let name = named.first().map(|it| format!(", such as {:?}", format!("s3://{}/{}", it.bucket, it.key)));
+            let name = name_of(db, first.first().map(|(blob, _)| *blob).unwrap_or_default()).await?;
             return Ok(Some(format!(
-                "it cannot be emptied, since damaged objects are on it{}; `tapewell damaged` lists them. Verify it \
-                 after cleaning the drive, upload them again, delete them, or run `tapewell repack --cancel {barcode}`",
-                name.unwrap_or_default()
+                "it cannot be emptied, since damaged objects are on it, such as {name}; `tapewell damaged` lists them. Verify it \
+                 after cleaning the drive, delete these versions, or run `tapewell repack --cancel {barcode}`"
             )));
         }
         if let Some(why) = why_kept(&repack.holds).filter(|_| !repack.retire) {
@@ -249,7 +247,15 @@ impl Store {
             None
         } {
             Some(Obstacle::Clock) => "the clock has leapt; once it is right, run `tapewell clock confirm`".to_owned(),
-            Some(Obstacle::Damage) => "it may hold objects that are now damaged".to_owned(),
+            Some(Obstacle::Unwritable(blob)) => format!(
+                "the deletions of its objects wait behind {}, which the cache cannot give; delete that, or \
+                 give it up with `tapewell rebuild --roll-forward`",
+                name_of(db, blob).await?
+            ),
+            Some(Obstacle::Damage) => {
+                "it may hold objects that are now damaged; `tapewell rebuild --roll-forward` takes up its copies"
+                    .to_owned()
+            }
             Some(Obstacle::Ahead(other)) => format!(
                 "cartridge {other} is ahead of the catalogue; stop the server and run `tapewell rebuild --roll-forward`"
             ),
@@ -278,6 +284,11 @@ impl Store {
         };
         cause.map(|cause| format!("The repack of {barcode} is waiting: {cause}"))
     }
+}
+
+async fn name_of(db: &Db, blob: Id) -> Result<String, CatalogError> {
+    let name = versions::by_blobs(db, &[blob]).await?.pop().map(|version| version.url());
+    Ok(name.map_or_else(|| "one that was just deleted".to_owned(), |name| format!("{name:?}")))
 }
 
 fn why_kept(holds: &[Hold]) -> Option<String> {

@@ -98,7 +98,13 @@ impl Store {
                 Shelved { barcode: reading.barcode.clone(), is_spent: false, last_batch: reading.last_batch },
             );
         }
-        let origin = Origin { site, volumes: Arc::new(volumes), is_own: false, may_lack_removals: false };
+        let origin = Origin {
+            site,
+            volumes: Arc::new(volumes),
+            is_own: false,
+            may_lack_removals: false,
+            now: self.catalog.clock().stamp(),
+        };
         let shelves = buckets.chunk_by(|one, next| one.name == next.name).map(|found| Shelf::new(&origin, found, None));
         let shelves: BTreeMap<_, _> = shelves.filter(|it| it.live.is_some()).map(|it| (it.name.clone(), it)).collect();
         if let Some(stray) = mappings.iter().find(|mapping| !shelves.contains_key(&mapping.from)) {
