@@ -192,6 +192,19 @@ impl Machine {
         self.state.lock().library.clone()
     }
 
+    /// Forgets what was not synced, for files that are about to be replaced by hand.
+    pub(crate) fn sync(&self) {
+        let mut state = self.state.lock();
+        state.unsynced.clear();
+        state.unsynced_names.clear();
+    }
+
+    /// Runs `look` while no cache operation or commit can begin.
+    pub(crate) fn frozen<T>(&self, look: impl FnOnce() -> T) -> T {
+        let _state = self.state.lock();
+        look()
+    }
+
     /// To be called when nothing runs. If power was cut, most of what was not synced is undone, and it comes back on.
     pub(crate) fn reboot(&self, rng: &mut StdRng) {
         let mut state = self.state.lock();

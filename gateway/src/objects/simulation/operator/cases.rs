@@ -13,7 +13,7 @@ const RESTORE_SNAPSHOT: Step = Offline(Chore::RestoreSnapshot { with_cache: true
 
 /// With each finale.
 fn play(steps: &[Step]) {
-    let settings = Settings { cartridges: 3, cartridge_megabytes: 4, erases: true, ..Settings::PLAIN };
+    let settings = Settings { cartridges: 3, erases: true, ..Settings::PLAIN };
     campaign::run(
         &[Finale::Fire, Finale::Handover],
         |workshop, finale| (format!("{finale:?}"), workshop.new_site(&settings, 0)),
@@ -83,4 +83,23 @@ fn neither_a_batch_nor_a_repack_makes_a_move_vanish() {
             overtaker,
         ]);
     }
+}
+
+#[test]
+fn a_move_whose_copy_is_lost_with_the_cache_is_undone() {
+    for bucket in [PLAIN, VERSIONED] {
+        let moved = Client(Request::Move(name(bucket, "a"), name(bucket, "b")));
+        play(&[put(bucket, "a"), FLUSH, moved, Offline(Chore::LoseCache), Offline(Chore::RollForward), FLUSH]);
+    }
+}
+
+#[test]
+fn a_copy_onto_itself_shows_as_on_tape_only_with_its_record() {
+    play(&[put(VERSIONED, "a"), FLUSH, Client(Request::Rewrite(name(VERSIONED, "a")))]);
+}
+
+#[test]
+fn a_repack_ends_though_a_deletion_waits_for_bytes_that_are_lost() {
+    let delete = Client(Request::Delete(name(PLAIN, "a")));
+    play(&[put(PLAIN, "a"), FLUSH, put(PLAIN, "b"), delete, Offline(Chore::LoseCache), REPACK_ALL]);
 }

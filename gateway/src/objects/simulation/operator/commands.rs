@@ -57,7 +57,7 @@ impl Operator<'_> {
                 self.premises.return_all();
                 store.import_cartridges().await?;
             }
-            Command::Snapshot => self.premises.take_snapshot()?,
+            Command::Snapshot => self.premises.take_snapshot(),
             Command::BackUp => self.premises.back_up(),
             Command::ConfirmClock => self.confirm_clock(store).await?,
             Command::SetClock(days_off) => self.set_clock(*days_off),

@@ -30,7 +30,6 @@ impl Operator<'_> {
         });
         self.lose_cache();
         self.lose_catalogue();
-        self.premises.discard_blanks();
         self.rebuild(AFRESH);
         let rebuilt = self.serve(async |store| self.inspect(store).await).unwrap();
         if let Some(handed_over) = handed_over {

@@ -2,8 +2,8 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
+use std::fs;
 use std::path::{Path, PathBuf};
-use std::{fs, io};
 
 use tapecore::emulator::{self, Access};
 use tapecore::ltfs::{self, Contents};
@@ -11,10 +11,6 @@ use tapecore::ltfs::{self, Contents};
 use crate::catalog::backup::back_up;
 use crate::objects::simulation::site::Site;
 use crate::objects::simulation::workshop::{CATALOGUE, cache_files, children, clear_cache, make_empty};
-use crate::seams::{self, Io};
-
-/// In a `.tape` file.
-const FIRST_RECORD_OFFSET: u64 = 69_632;
 
 /// Each file's place and bytes.
 type Files = Vec<(PathBuf, Vec<u8>)>;
@@ -76,13 +72,6 @@ impl<'a> Premises<'a> {
         self.in_library().into_iter().filter(|barcode| !is_blank(barcode)).collect()
     }
 
-    /// Those that were never written. Each would cost a rebuild a load.
-    pub(super) fn discard_blanks(&self) {
-        let files = self.in_library().into_iter().map(|barcode| self.file(&barcode));
-        let blanks = files.filter(|file| fs::metadata(file).unwrap().len() <= FIRST_RECORD_OFFSET);
-        blanks.for_each(|file| fs::remove_file(file).unwrap());
-    }
-
     fn file(&self, barcode: &str) -> PathBuf {
         file_in(self.site.library_path(), barcode)
     }
@@ -138,15 +127,13 @@ impl<'a> Premises<'a> {
         label
     }
 
-    /// The machine does one operation on its disk at a time, so nothing changes meanwhile.
-    pub(super) fn take_snapshot(&self) -> io::Result<()> {
+    pub(super) fn take_snapshot(&self) {
         let config = &self.site.config;
         let copy = || {
             let catalogue = read_all(CATALOGUE.iter().map(|name| config.data_dir.join(name)));
-            Ok((catalogue, read_all(cache_files(&config.cache.path))))
+            (catalogue, read_all(cache_files(&config.cache.path)))
         };
-        self.snapshot.replace(Some(seams::disk(&config.data_dir, Io::Commit, copy)?));
-        Ok(())
+        self.snapshot.replace(Some(self.site.machine.frozen(copy)));
     }
 
     /// False if there is none.

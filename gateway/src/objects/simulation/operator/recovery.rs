@@ -29,6 +29,7 @@ impl Operator<'_> {
     pub(super) fn chore(&self, chore: &Chore) {
         let (site, premises) = (self.site, &self.premises);
         site.tell(format!("{chore:?}"));
+        site.machine.sync();
         match chore {
             Chore::RestoreSnapshot { with_cache } => {
                 if premises.restore_snapshot(*with_cache) {
