@@ -11,7 +11,9 @@ use super::scenario::Scenario;
 use super::site::Site;
 use super::workshop::Workshop;
 
-const QUICK_SEEDS: &str = "0..100";
+const QUICK_SEEDS_BELOW: u64 = 80;
+/// Scenarios are few among the seeds, so the quick run goes on with those alone.
+const QUICK_SCENARIOS_BELOW: u64 = 250;
 /// One seed in so many is a scenario of faults. The others are an operator's stories.
 const SCENARIO_EVERY: u64 = 5;
 const THREADS: usize = 3;
@@ -80,7 +82,8 @@ fn chosen_seeds(text: &str) -> Vec<u64> {
 #[test]
 fn acknowledged_writes_survive_every_seed() {
     let chosen = std::env::var("TAPEWELL_SEEDS").ok();
-    let seeds = chosen_seeds(chosen.as_deref().unwrap_or(QUICK_SEEDS));
+    let quick = (0..QUICK_SCENARIOS_BELOW).filter(|seed| *seed < QUICK_SEEDS_BELOW || seed % SCENARIO_EVERY == 0);
+    let seeds = chosen.as_deref().map_or_else(|| quick.collect(), chosen_seeds);
     let tally = run(
         &seeds,
         |workshop, &seed| match seed % SCENARIO_EVERY {

@@ -16,9 +16,9 @@ use crate::objects::CartridgeReport;
 
 /// What the manifests of one copy number say.
 #[derive(Default)]
-struct Told {
-    versions: BTreeSet<Id>,
-    removed: BTreeSet<Id>,
+pub(super) struct Told {
+    pub(super) versions: BTreeSet<Id>,
+    pub(super) removed: BTreeSet<Id>,
 }
 
 impl Site {
@@ -100,7 +100,7 @@ impl Site {
         (drive, volume)
     }
 
-    fn read_manifests(&self, drive: &mut Drive, volume: &Volume, told: &mut Told) {
+    pub(super) fn read_manifests(&self, drive: &mut Drive, volume: &Volume, told: &mut Told) {
         let (index, mut reader) = (volume.index(), ExtentReader::new(volume.label().block_bytes));
         for file in layout::Site::all_on(index).into_iter().flat_map(|site| site.current_manifests(index)) {
             for line in manifest::Reader::new(BufReader::new(reader.open(drive, file.file))).unwrap() {

@@ -77,7 +77,7 @@ impl Author {
             54..56 => Request::RemoveBucket(name.bucket),
             56..59 => return self.command(Command::SetPolicy(name.bucket, policy)),
             59..62 => return self.command(Command::Evict),
-            62..64 => return self.stray_step(),
+            62..66 => return self.stray_step(),
             _ => return self.put(),
         };
         self.request(request);
@@ -88,7 +88,15 @@ impl Author {
         let which = self.which();
         let commands = [Command::Snapshot, Command::BackUp, Command::Eject(which), Command::PassDays(45)];
         let restore = Chore::RestoreSnapshot { with_cache: true };
-        let chores = [restore, Chore::RestoreBackup, Chore::RollForward, Chore::LoseCache, Chore::Relabel(which)];
+        let chores = [
+            restore,
+            Chore::RestoreBackup,
+            Chore::RollForward,
+            Chore::Rebuild,
+            Chore::LoseCache,
+            Chore::Relabel(which),
+            Chore::Vault(1 << (which % 3)),
+        ];
         let steps: Vec<Step> = commands.map(Step::Operator).into_iter().chain(chores.map(Step::Offline)).collect();
         let step = self.pick(&steps);
         self.steps.push(step);

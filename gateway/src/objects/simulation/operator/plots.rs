@@ -26,7 +26,7 @@ impl Story {
         };
         author.open();
         author.has_mishaps = author.one_in(3);
-        for _ in 0..author.pick(&[1, 1, 1, 2]) {
+        for _ in 0..author.pick(&[1, 1, 1, 1, 1, 1, 2, 2, 3]) {
             author.episode();
         }
         let finale = author.pick(&[Finale::Fire, Finale::Fire, Finale::Handover]);
@@ -160,6 +160,8 @@ impl Author {
         self.perhaps(3, Self::pass_time);
         let days_off = self.pick(&[400, 400, 4400, -2, -400]);
         self.set_clock(days_off);
+        self.perhaps(5, Self::lose_server);
+        self.perhaps(6, |it| it.steps.push(Step::PowerCut));
         self.command(Command::Wait);
         let name = self.stored_name();
         self.request(Request::DeleteVersion(name, 0));

@@ -6,10 +6,12 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use tapecore::emulator::{self, Access};
-use tapecore::ltfs::{self, Contents};
+use tapecore::ltfs::{self, Contents, Volume};
 
 use crate::catalog::backup::back_up;
+use crate::model::Id;
 use crate::objects::simulation::site::Site;
+use crate::objects::simulation::volumes::Told;
 use crate::objects::simulation::workshop::{CATALOGUE, cache_files, children, clear_cache, make_empty};
 
 /// Each file's place and bytes.
@@ -70,6 +72,20 @@ impl<'a> Premises<'a> {
             matches!(ltfs::probe(&mut drive), Ok(Contents::Blank))
         };
         self.in_library().into_iter().filter(|barcode| !is_blank(barcode)).collect()
+    }
+
+    /// The versions of which any cartridge has a record. No server may be running.
+    pub(super) fn recorded_versions(&self) -> BTreeSet<Id> {
+        let mut told = Told::default();
+        for directory in [self.site.library_path(), &self.vault] {
+            for barcode in barcodes_in(directory) {
+                let mut drive = emulator::open_cartridge(&file_in(directory, &barcode), Access::ReadOnly).unwrap();
+                if let Ok(volume) = Volume::mount(&mut drive, ltfs::Access::Read) {
+                    self.site.read_manifests(&mut drive, &volume, &mut told);
+                }
+            }
+        }
+        &told.versions | &told.removed
     }
 
     fn file(&self, barcode: &str) -> PathBuf {

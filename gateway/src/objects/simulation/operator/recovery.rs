@@ -1,5 +1,6 @@
 //! What the operator does while the server is stopped.
 
+use std::cell::LazyCell;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -33,14 +34,14 @@ impl Operator<'_> {
         match chore {
             Chore::RestoreSnapshot { with_cache } => {
                 if premises.restore_snapshot(*with_cache) {
-                    self.note_setback();
+                    self.note_old_catalogue();
                     self.is_cache_lost.set(self.is_cache_lost.get() && !with_cache);
                     site.count("snapshots restored", 1);
                 }
             }
             Chore::RestoreBackup => {
                 if premises.restore_backup() {
-                    self.note_setback();
+                    self.note_old_catalogue();
                     self.rebuild(FROM_BACKUP);
                     site.count("backups rolled forward", 1);
                 }
@@ -82,6 +83,16 @@ impl Operator<'_> {
         let used = self.premises.used().into_iter().enumerate();
         used.filter(|(place, barcode)| is_chosen(*place, barcode))
             .for_each(|(_, barcode)| self.premises.vault(&barcode));
+    }
+
+    /// Once repacks have erased both a version and its deletion, an old catalogue is the only witness, and may keep it.
+    fn note_old_catalogue(&self) {
+        self.note_setback();
+        let mut ledger = self.ledger.borrow_mut();
+        let recorded = LazyCell::new(|| self.premises.recorded_versions());
+        for fact in ledger.facts.iter_mut().filter(|fact| fact.is_buried) {
+            fact.is_buried = fact.id.is_some_and(|id| recorded.contains(&id));
+        }
     }
 
     fn note_setback(&self) {
