@@ -72,7 +72,8 @@ impl JobError {
     /// Whether more may be gone than was being read or written.
     pub(super) fn casts_doubt_on_all(&self) -> bool {
         matches!(self, Self::Displaced(_) | Self::Tape(LtfsError::NotLtfs(_) | LtfsError::NoIndex))
-            || matches!(self, Self::Tape(LtfsError::ReadOnly(_))) && self.blame() == Blame::Cartridge(Suspect)
+            || matches!(self, Self::Tape(LtfsError::ReadOnly(_)))
+                && self.blame() == Blame::Cartridge(CartridgeState::Suspect)
     }
 
     pub(super) fn blame(&self) -> Blame {

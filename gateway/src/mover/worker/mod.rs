@@ -33,8 +33,8 @@ use super::hardware::{Bay, Care, DriveGauges};
 use super::metrics::{DriveMetrics, METRICS};
 use super::report::Activity;
 use super::scheduler::{Doing, Job, Work};
-use crate::catalog::{CatalogError, Tx, cartridges};
-use crate::model::{CartridgeState, Time};
+use crate::catalog::{CatalogError, Tx};
+use crate::model::Time;
 
 const FAILED_UNLOADS_TO_BLAME_DRIVE: u32 = 3;
 /// How often an idle drive looks for an errand.
