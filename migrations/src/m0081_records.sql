@@ -27,6 +27,8 @@ ALTER TABLE found_versions ADD COLUMN locked_until BIGINT NOT NULL DEFAULT 0;
 ALTER TABLE found_versions ADD COLUMN was_held BOOLEAN NOT NULL DEFAULT FALSE;
 ALTER TABLE found_buckets ADD COLUMN lock_revision BIGINT NOT NULL DEFAULT 0;
 ALTER TABLE found_buckets ADD COLUMN object_lock TEXT;
+ALTER TABLE found_buckets ADD COLUMN lifecycle_revision BIGINT NOT NULL DEFAULT 0;
+ALTER TABLE found_buckets ADD COLUMN lifecycle TEXT;
 
 -- No manifest that this catalogue began on the volume has a higher number.
 ALTER TABLE cartridges ADD COLUMN last_batch BIGINT;

@@ -1,12 +1,14 @@
 //! Wall clocks that leap. What takes days to show is tested beside the code, where time can be made to pass.
 
 use std::fs;
+use std::time::{Duration, SystemTime};
 
 use tokio::process::Command;
 
-use crate::harness::{Cluster, Site, run, wait_until};
+use crate::harness::{Cluster, Site, run, small_library, wait_until};
+use crate::rebuild::burn_and_rebuild;
 
-const EXPIRE_AFTER_A_WEEK: &str = "<LifecycleConfiguration><Rule><Filter></Filter><Status>Enabled</Status>\
+pub const EXPIRE_AFTER_A_WEEK: &str = "<LifecycleConfiguration><Rule><Filter></Filter><Status>Enabled</Status>\
     <Expiration><Days>7</Days></Expiration></Rule></LifecycleConfiguration>";
 
 /// For its server and its commands.
@@ -57,6 +59,22 @@ async fn a_leap_holds_expiry_across_restarts_until_the_clock_is_right_or_confirm
     assert_eq!(site.cli(&["clock", "confirm", "--json"]).await.json()["was_held"], true);
     wait_until("the object to expire", async || !site.cli(&["ls", "s3://vault"]).await.stdout.contains("key")).await;
     assert!(site.cli(&["audit"]).await.success().contains("/clock/confirm"));
+}
+
+#[tokio::test]
+async fn an_object_that_a_held_clock_dated_does_not_vouch_for_it_after_a_rebuild() {
+    let mut site = with_settable_clock(Site::on_sqlite(&small_library(1, 2, ""))).await;
+    site.start().await;
+    store_what_expires(&site).await;
+    set_days_ahead(&site, 400);
+    wait_for_hold(&site, true).await;
+    let then = SystemTime::now() + Duration::from_hours(400 * 24);
+    assert_eq!(site.raw("PUT", "/vault/late").body("late").signed_at(then).send().await.status, 200);
+    burn_and_rebuild(&mut site).await;
+    assert_eq!(site.json("status").await["clock"]["held"], true);
+    set_days_ahead(&site, 0);
+    wait_for_hold(&site, false).await;
+    assert_eq!(site.keys("vault").await, ["key", "late"]);
 }
 
 #[tokio::test]

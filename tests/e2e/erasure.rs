@@ -125,7 +125,7 @@ async fn a_deletion_waits_for_earlier_writes_in_any_pool_and_the_erasure_for_the
     site.raw("DELETE", "/vault/old").send().await;
     assert!(site.refused("flush").await.contains("pool far"));
     assert!(site.refused("repack TW0001L9").await.contains("pool far"));
-    assert!(site.attention().await.contains("not on other cartridges yet"));
+    wait_until("the hold", async || site.attention().await.contains("not on other cartridges yet")).await;
 
     site.kill().await;
     burn(&site);
@@ -284,4 +284,26 @@ async fn a_version_that_was_only_half_written_can_be_deleted_to_free_its_cartrid
     assert_held(&site, FIRST_CARTRIDGE, &version).await;
     assert_eq!(site.raw("DELETE", &version).send().await.status, 204);
     assert!(site.ok("repack TW0001L9").await.contains("emptied and erased"));
+}
+
+#[tokio::test]
+async fn a_cancelled_repack_is_not_begun_again_by_a_threshold() {
+    let site = vault(&small_library(1, 4, "[upkeep]\nrepack_below = 90")).await;
+    store(&site, "key").await;
+    site.ok("repack TW0001L9").await;
+    site.ok("repack --cancel TW0001L9").await;
+    // This returns after a whole step of upkeep, which has had its chance by then.
+    site.ok("repack --retire TW0002L9").await;
+    assert_eq!(site.cartridge(FIRST_CARTRIDGE).await["state"], "full");
+}
+
+#[tokio::test]
+async fn a_cartridge_that_is_retired_before_a_move_is_on_tape_is_to_be_kept() {
+    let site = vault(&small_library(1, 3, "")).await;
+    store(&site, "old").await;
+    site.ok("cartridge assign far TW0003L9").await;
+    site.ok("policy set s3://vault/far/ --pools far --migrate-after 1h").await;
+    site.raw("PUT", "/vault/far/new").header("x-amz-copy-source", "vault/old").send().await;
+    site.raw("DELETE", "/vault/old").send().await;
+    assert!(site.ok("repack --retire TW0001L9").await.contains("keep it until"));
 }

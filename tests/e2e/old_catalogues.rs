@@ -5,6 +5,7 @@ use std::fs;
 use serde_json::{Value, json};
 use tokio::process::Command;
 
+use crate::clocks::EXPIRE_AFTER_A_WEEK;
 use crate::erasure::{AT_ONCE, VERSIONED, store, vault, vault_away};
 use crate::harness::{FIRST_CARTRIDGE, Site, run, small_library, wait_until};
 use crate::rebuild::{burn, burn_and_rebuild};
@@ -353,4 +354,42 @@ async fn the_cache_brings_back_only_what_a_cartridge_lost_without_a_repack() {
         site.flush_and_evict().await;
         site.ok("check").await;
     }
+}
+
+#[tokio::test]
+async fn a_change_on_an_old_catalogue_brings_no_lifecycle_rule_back() {
+    let mut site = on_sqlite(&small_library(1, 3, "")).await;
+    site.raw("PUT", "/vault?lifecycle").body(EXPIRE_AFTER_A_WEEK).send().await;
+    store(&site, "key").await;
+    site.ok("catalog backup old.sqlite").await;
+    site.raw("DELETE", "/vault?lifecycle").send().await;
+    site.ok("flush").await;
+    go_back(&mut site).await;
+    site.raw("PUT", "/vault?versioning").body(VERSIONED).send().await;
+    site.ok("flush").await;
+    roll_forward(&mut site).await;
+    for _ in 0..2 {
+        assert_eq!(site.raw("GET", "/vault?lifecycle").send().await.status, 404);
+        assert!(site.raw("GET", "/vault?versioning").send().await.text().contains("Enabled"));
+        burn_and_rebuild(&mut site).await;
+    }
+}
+
+#[tokio::test]
+async fn a_copy_on_a_cartridge_that_the_roll_forward_missed_gives_no_leave_to_erase() {
+    let mut site = on_sqlite(&small_library(1, 4, "")).await;
+    store(&site, "key").await;
+    site.ok("repack TW0001L9").await;
+    site.ok("catalog backup old.sqlite").await;
+    site.stop().await;
+    burn(&site);
+    site.take_away("TW0002L9");
+    site.ok("rebuild --backup old.sqlite").await;
+    site.configure(&small_library(1, 4, AT_ONCE));
+    site.start().await;
+    wait_until("the hold", async || site.attention().await.contains("on suspect or missing cartridges")).await;
+
+    site.cli(&["repack", "--lost", "TW0002L9"]).await;
+    roll_forward(&mut site).await;
+    assert_eq!(site.get("vault", "key").await, b"key");
 }

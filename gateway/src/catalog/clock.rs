@@ -236,6 +236,12 @@ async fn newest_write(db: &Db) -> Result<Option<Time>, CatalogError> {
     db.first("SELECT modified FROM versions WHERE blob_id IS NOT NULL ORDER BY blob_id DESC LIMIT 1", args![]).await
 }
 
+/// Has a rebuilt catalogue go on from what was witnessed under a held clock, which also dated its newest objects.
+pub(crate) async fn inherit(tx: &Tx, witnessed: Time) -> Result<(), CatalogError> {
+    let reckoning = serde_json::to_string(&Reckoning::no_earlier_than(witnessed))?;
+    tx.execute("UPDATE site SET clock = $1 WHERE clock IS NULL", args![reckoning]).await.map(drop)
+}
+
 /// Accepts the wall clock, for all nodes. Each takes that in with its next transaction, this one too.
 pub(crate) async fn confirm(tx: &Tx) -> Result<(), CatalogError> {
     let reckoning = serde_json::to_string(&Reckoning::believing(tx.clock().timepiece.read()))?;

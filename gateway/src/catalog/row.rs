@@ -230,4 +230,4 @@ macro_rules! tuple_rows {
     )*};
 }
 
-tuple_rows!((A, B)(A, B, C)(A, B, C, D)(A, B, C, D, E)(A, B, C, D, E, F));
+tuple_rows!((A, B)(A, B, C)(A, B, C, D)(A, B, C, D, E)(A, B, C, D, E, F)(A, B, C, D, E, F, G));

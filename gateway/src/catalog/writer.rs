@@ -59,6 +59,13 @@ impl Tx {
         self.0.ledger.lock().ids.skip_past(id, self.clock().pace());
     }
 
+    /// The same for the last id of a catalogue that is lost, which another copy may also be counting on from.
+    pub(crate) fn resume_ids_after(&self, id: Id) {
+        let ids = &mut self.0.ledger.lock().ids;
+        ids.last = ids.last.max(id);
+        ids.start(self.clock().pace());
+    }
+
     /// From the next transaction on the wall clock is believed, which sets the ids' clock back by this much.
     pub(super) fn accept_clock(&self, setback_millis: i64) {
         self.0.ledger.lock().accepted_setback = Some(setback_millis);

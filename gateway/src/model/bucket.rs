@@ -23,6 +23,9 @@ pub struct Bucket {
     pub object_lock: Option<ObjectLock>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lifecycle: Option<Lifecycle>,
+    /// The revision that last set or removed the rules, so that another change on an old catalogue brings none back.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lifecycle_revision: Option<Id>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub tags: BTreeMap<String, String>,
     /// How its objects are kept, by prefix.
@@ -36,8 +39,8 @@ pub struct Bucket {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub read_only: Vec<String>,
     /// Earlier buckets of this name whose objects a rebuild has put into this one.
-    #[serde(default, skip_serializing_if = "<[Id]>::is_empty")]
-    pub absorbed: Box<[Id]>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub absorbed: Vec<Id>,
     /// Each further setting by name. They are written to tape, so none may hold a secret.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub settings: BTreeMap<String, serde_json::Value>,

@@ -7,7 +7,7 @@ use super::{Adopted, Bucket, Id, Version};
 #[serde(tag = "type", rename_all = "snake_case")]
 pub enum Change {
     /// A bucket was created, or its settings changed.
-    Bucket(Bucket),
+    Bucket(Box<Bucket>),
     BucketRemoved {
         id: Id,
         name: String,

@@ -24,6 +24,8 @@ pub enum HoldCause {
     Incomplete,
     /// No other cartridge has good bytes of it.
     Needed,
+    /// Its other copies are on cartridges that are suspect, or that a rebuild missed.
+    InDoubt,
     /// It is deleted, but a version on a cartridge that was never read may share its bytes.
     MayBeShared,
     ForeignFile,
@@ -56,6 +58,11 @@ impl Hold {
             HoldCause::Needed => (
                 "objects that no other cartridge has whole",
                 "run `tapewell rebuild --roll-forward` to use its copies, or delete them",
+            ),
+            HoldCause::InDoubt => (
+                "objects whose other copies are on suspect or missing cartridges",
+                "verify or repack those, or give them up with `tapewell repack --lost` and run \
+                 `tapewell rebuild --roll-forward` to use its copies",
             ),
             HoldCause::MayBeShared => (
                 "deleted versions whose bytes a version on a missing cartridge may share",

@@ -47,7 +47,7 @@ impl Store {
             bucket.id = tx.next_id();
             bucket.revision = bucket.id;
             buckets::save(&tx, &bucket).await?;
-            store.record_bucket_change(&tx, &bucket, Change::Bucket(bucket.clone())).await?;
+            store.record_bucket_change(&tx, &bucket, Change::Bucket(Box::new(bucket.clone()))).await?;
             policy_passes::note_created(&tx, &bucket, &store.policies).await?;
             Ok(bucket)
         };
@@ -83,8 +83,11 @@ impl Store {
             if outcome.is_ok() && after != before {
                 lock::check_bucket(Some(&before), &after)?;
                 after.revision = tx.next_id();
+                if after.lifecycle != before.lifecycle {
+                    after.lifecycle_revision = Some(after.revision);
+                }
                 buckets::save(&tx, &after).await?;
-                store.record_bucket_change(&tx, &after, Change::Bucket(after.clone())).await?;
+                store.record_bucket_change(&tx, &after, Change::Bucket(Box::new(after.clone()))).await?;
                 if let Some(prefix) = changed_prefix(&before, &after) {
                     policy_passes::begin(&tx, &after, &store.policies, prefix).await?;
                 }

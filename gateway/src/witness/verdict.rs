@@ -56,6 +56,8 @@ pub(super) struct Blob {
     pub(super) is_shared: bool,
     /// Whether other cartridges have good bytes for all of it.
     pub(super) is_elsewhere: bool,
+    /// Whether each copy has a part on a cartridge that is suspect or unread.
+    pub(super) is_in_doubt: bool,
 }
 
 pub(super) fn judge(line: &Line, facts: &Facts<'_>, setting: &Setting) -> Verdict {
@@ -114,6 +116,7 @@ fn judge_data(placed: &Placed, facts: &Facts<'_>, setting: &Setting) -> Verdict 
             Verdict::Carry
         }
         (_, Some(blob)) if !blob.is_elsewhere => Verdict::Hold(HoldCause::Needed),
+        (_, Some(blob)) if blob.is_in_doubt => Verdict::Hold(HoldCause::InDoubt),
         (Some(_), None) if has_other_claim() => Verdict::Hold(HoldCause::Incomplete),
         (Some(_), None) if setting.misses_cartridges && facts.bucket.is_some_and(|it| it.versioning.is_some()) => {
             Verdict::Hold(HoldCause::MayBeShared)

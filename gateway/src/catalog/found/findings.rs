@@ -7,6 +7,7 @@ use uuid::Uuid;
 
 use crate::catalog::row::args;
 use crate::catalog::{CatalogError, Tx};
+use crate::model::lifecycle::Lifecycle;
 use crate::model::{Change, Id, LockMode, ObjectLock, Piece, Retention, Run, Time, Version, stored_pieces};
 
 /// Ordered so that of two that were found, the larger holds.
@@ -47,6 +48,7 @@ struct Merged {
     locks: Locks,
     /// A bucket's Object Lock, from the last revision that has one.
     object_lock: Option<(Id, ObjectLock)>,
+    lifecycle: (Option<Id>, Option<Lifecycle>),
 }
 
 /// What any revision of a version has had, and no later one can have dropped.
@@ -136,6 +138,9 @@ impl Findings {
                 let locks =
                     merged.object_lock.into_iter().chain(bucket.object_lock.map(|lock| (bucket.revision, lock)));
                 merged.object_lock = locks.max_by_key(|(revision, _)| *revision);
+                if bucket.lifecycle_revision > merged.lifecycle.0 {
+                    merged.lifecycle = (bucket.lifecycle_revision, bucket.lifecycle.clone());
+                }
                 self.bytes += merged.offer(bucket.revision, &bucket)?;
             }
             Change::BucketRemoved { id, name } => self.bucket(&name, id).removal = Removal::Deleted,
@@ -211,16 +216,21 @@ impl Findings {
             let (is_removed, lock) =
                 (it.removal == Removal::Deleted, lock.as_ref().map(serde_json::to_string).transpose()?);
             let row = args![site, name.as_bytes(), id, it.revision, it.record, is_removed, is_known(*id, it)];
-            rows.push([row, args![lock_revision.unwrap_or_default(), lock]].concat());
+            let rules = args![it.lifecycle.0.unwrap_or_default(), serde_json::to_string(&it.lifecycle)?];
+            rows.push([row, args![lock_revision.unwrap_or_default(), lock], rules].concat());
         }
         let head = "INSERT INTO found_buckets AS found
-                    (site, name, id, revision, record, removed, known, lock_revision, object_lock) VALUES";
+                    (site, name, id, revision, record, removed, known, lock_revision, object_lock,
+                     lifecycle_revision, lifecycle) VALUES";
+        let latest = |column: &str, by: &str| {
+            let choice = format!("CASE WHEN excluded.{by} > found.{by} THEN excluded.{column} ELSE found.{column} END");
+            format!("{column} = {choice}, {}", larger(by))
+        };
         let tail = format!(
-            "ON CONFLICT (site, name, id) DO UPDATE SET {revision}, {record}, {},
-             object_lock = CASE WHEN excluded.lock_revision > found.lock_revision THEN excluded.object_lock
-                                ELSE found.object_lock END,
+            "ON CONFLICT (site, name, id) DO UPDATE SET {revision}, {record}, {}, {},
              removed = found.removed OR excluded.removed, known = found.known OR excluded.known",
-            larger("lock_revision")
+            latest("object_lock", "lock_revision"),
+            latest("lifecycle", "lifecycle_revision")
         );
         tx.insert_rows(head, rows, &tail).await?;
 

@@ -11,6 +11,7 @@ use uuid::Uuid;
 
 use super::row::{args, id_list, row};
 use super::{CatalogError, Db, Tx};
+use crate::model::lifecycle::Lifecycle;
 use crate::model::{Bucket, Change, Id, ObjectLock, Time, Version};
 
 pub(crate) struct FoundBucket {
@@ -21,6 +22,8 @@ pub(crate) struct FoundBucket {
     pub(crate) removed: bool,
     /// That of the last revision which has one.
     pub(crate) object_lock: Option<ObjectLock>,
+    /// The rules as they were last set or removed, after the revision that did so.
+    pub(crate) lifecycle: (Option<Id>, Option<Lifecycle>),
     pub(crate) known: bool,
 }
 
@@ -79,8 +82,8 @@ pub(crate) async fn begin_rebuild(tx: &Tx) -> Result<Id, CatalogError> {
 
 /// Takes on the identity of the site that wrote the cartridges, and makes sure that none of its ids is used again.
 pub(crate) async fn become_site(tx: &Tx, site: Uuid, last_id: Id) -> Result<(), CatalogError> {
-    let sql = "UPDATE site SET uuid = $1, last_id = CASE WHEN last_id < $2 THEN $2 ELSE last_id END";
-    tx.execute(sql, args![site, last_id]).await.map(drop)
+    tx.resume_ids_after(last_id);
+    tx.execute("UPDATE site SET uuid = $1", args![site]).await.map(drop)
 }
 
 /// Adds the removals that the catalogue remembers, whichever cartridges they are on.
@@ -168,10 +171,11 @@ pub(crate) async fn pending(db: &Db, bucket: &str, keys: &[&str]) -> Result<Vec<
 
 /// By name, and then the oldest first.
 pub(crate) async fn buckets(db: &Db, site: Uuid) -> Result<Vec<FoundBucket>, CatalogError> {
-    let sql =
-        "SELECT name, id, record, removed, known, object_lock FROM found_buckets WHERE site = $1 ORDER BY name, id";
-    let bucket = |(name, id, record, removed, known, lock)| {
-        Ok(FoundBucket { name: text(name)?, id, record: parsed(record)?, removed, known, object_lock: parsed(lock)? })
+    let sql = "SELECT name, id, record, removed, known, object_lock, lifecycle FROM found_buckets
+               WHERE site = $1 ORDER BY name, id";
+    let bucket = |(name, id, record, removed, known, lock, rules)| {
+        let (object_lock, lifecycle) = (parsed(lock)?, parsed(rules)?.unwrap_or_default());
+        Ok(FoundBucket { name: text(name)?, id, record: parsed(record)?, removed, known, object_lock, lifecycle })
     };
     db.all(sql, args![site]).await?.into_iter().map(bucket).collect()
 }

@@ -102,7 +102,7 @@ pub(crate) async fn begin(tx: &Tx, bucket: &Bucket, policies: &Policies, changed
 
 /// Queues everything again that the catalogue knows of a bucket and that no object's data carries.
 pub(crate) async fn restate(tx: &Tx, bucket: &Bucket, policies: &Policies) -> Result<(), CatalogError> {
-    changes::record_of_bucket(tx, bucket, &Change::Bucket(bucket.clone()), policies).await?;
+    changes::record_of_bucket(tx, bucket, &Change::Bucket(Box::new(bucket.clone())), policies).await?;
     Pass { running: true, restate: true, ..Pass::finished(bucket, policies)? }.save(tx).await
 }
 

@@ -145,6 +145,8 @@ pub(crate) async fn cancel(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
         state => state,
     };
     cartridges::set_state(tx, barcode, state, cartridge.note.as_deref()).await?;
+    // No threshold takes it again until more of it is deleted.
+    tx.execute("UPDATE cartridges SET has_dead_data = FALSE WHERE barcode = $1", args![barcode]).await?;
     forget(tx, barcode).await
 }
 
@@ -294,7 +296,11 @@ pub(crate) async fn retire_if_failed(tx: &Tx, barcode: &str) -> Result<(), Catal
 async fn retire(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
     let (problem, holds) = get(tx, barcode).await?.map(|repack| (repack.problem, repack.holds)).unwrap_or_default();
     let problem = problem.map(|problem| format!("not all of its records were carried forward: {problem}"));
+    let has_deletions = !changes::lanes_with_deletions(tx, None).await?.is_empty();
+    // What it holds of a deleted object is what a rebuild would need, until the move or the overwrite is on tape.
+    let until_flushed = "keep it until `tapewell flush` has succeeded, since deletions are not on tape yet";
     let note = holds.first().map(|hold| format!("keep it, since {}", hold.finding())).or(problem);
+    let note = note.or(has_deletions.then(|| until_flushed.to_owned()));
     let sql = "UPDATE cartridges SET state = $2, note = COALESCE($3, note) WHERE barcode = $1";
     tx.execute(sql, args![barcode, CartridgeState::Retired, note]).await?;
     forget(tx, barcode).await?;

@@ -68,15 +68,7 @@ fn sample_syncs(path: &Path) -> Outcome<Vec<Sample>> {
     let (mut samples, mut files) = (Vec::new(), 0);
     for sample in 0..=FILES / FILES_PER_SAMPLE {
         let batch = Id(sample.cast_signed() + 1);
-        let stamp = Stamp {
-            site,
-            batch,
-            copy: 1,
-            pool: String::new(),
-            barcode: String::new(),
-            peers: Vec::new(),
-            cartridges: Vec::new(),
-        };
+        let stamp = Stamp { site, batch, copy: 1, ..Stamp::default() };
         let mut batch = Batch::begin(&mut volume, &mut drive, &stamp, &path.with_extension("scratch"))?;
         while files < (sample * FILES_PER_SAMPLE).max(1) {
             let source =

@@ -236,7 +236,8 @@ async fn begin_passes(context: &Context) -> Result<(), CatalogError> {
         let page = context.catalog.write(move |tx| async move {
             for bucket in buckets::list(&tx, None, "", &after.clone(), PAGE).await? {
                 if policy_passes::begin(&tx, &bucket, &policies, "").await? {
-                    changes::record_of_bucket(&tx, &bucket, &Change::Bucket(bucket.clone()), &policies).await?;
+                    changes::record_of_bucket(&tx, &bucket, &Change::Bucket(Box::new(bucket.clone())), &policies)
+                        .await?;
                 }
                 after = bucket.name;
             }

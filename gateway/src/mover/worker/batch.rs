@@ -94,7 +94,7 @@ impl Claim {
                 && let Some(bucket) = buckets::get(db, &version.bucket).await?
                 && records::bucket_revision(db, self.volume, bucket.id).await?.unwrap_or_default() < bucket.revision
             {
-                self.buckets.push(Change::Bucket(bucket));
+                self.buckets.push(Change::Bucket(Box::new(bucket)));
             }
         }
         Ok(())

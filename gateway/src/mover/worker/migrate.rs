@@ -158,6 +158,7 @@ impl Worker {
             barcode: barcode.to_owned(),
             peers: peers.into_iter().map(|(barcode, volume)| Peer { barcode, volume }).collect(),
             cartridges: self.runtime.block_on(roster::mentions(catalog.read()))?,
+            witnessed: catalog.clock().is_held().then(|| catalog.clock().witnessed()),
         })
     }
 }

@@ -26,7 +26,7 @@ impl Worker {
         if let Ok(conclusion) = &outcome {
             let mut holds = if let Conclusion::Hold(holds) = conclusion { holds.clone() } else { Vec::new() };
             // Its objects have yet to move.
-            holds.retain(|hold| hold.cause != HoldCause::Needed);
+            holds.retain(|hold| !matches!(hold.cause, HoldCause::Needed | HoldCause::InDoubt));
             let barcode = barcode.clone();
             self.write(async move |tx| repacks::hold(&tx, &barcode, holds).await)?;
         }

@@ -60,9 +60,10 @@ impl Shelf {
         merged.name.clone_from(&self.name);
         let record = catalog.write(async move |tx| {
             merged.revision = tx.next_id();
+            merged.lifecycle_revision = Some(merged.revision);
             merged.id = live.unwrap_or(merged.revision);
             merged.absorbed = ids.into_iter().filter(|id| *id != merged.id).collect();
-            let (change, mut findings) = (Change::Bucket(merged.clone()), Findings::new(site, Id(0)));
+            let (change, mut findings) = (Change::Bucket(Box::new(merged.clone())), Findings::new(site, Id(0)));
             changes::record_of_bucket(&tx, &merged, &change, &policies).await?;
             findings.add_change(change)?;
             findings.store(&tx).await.map(|()| merged)

@@ -113,6 +113,8 @@ impl Rebuild {
             chosen => chosen?,
         };
         let ours = readings.iter().filter(|reading| reading.site == Some(site));
+        let newest = ours.clone().flat_map(|it| &it.header).max_by_key(|header| header.stamp.batch);
+        let witnessed = newest.and_then(|header| header.stamp.witnessed);
         let last_ids = ours.flat_map(|it| {
             it.header
                 .iter()
@@ -123,6 +125,9 @@ impl Rebuild {
         let last_id = last_ids.max().unwrap_or_default();
         let settle = async move |tx| {
             found::become_site(&tx, site, last_id).await?;
+            if let Some(witnessed) = witnessed {
+                catalog::clock::inherit(&tx, witnessed).await?;
+            }
             cartridges::settle(&tx, site, readings).await
         };
         let mut report = catalog.write(settle).await?;

@@ -66,9 +66,9 @@ impl Shelf {
         }
         let policies = entering.policies.clone();
         let save = async move |tx: Tx| {
-            if let Some(bucket) = bucket.as_mut().filter(|_| self.is_relocked) {
+            if let Some(bucket) = bucket.as_mut().filter(|_| self.is_amended) {
                 bucket.revision = tx.next_id();
-                changes::record_of_bucket(&tx, bucket, &Change::Bucket(bucket.clone()), &policies).await?;
+                changes::record_of_bucket(&tx, bucket, &Change::Bucket(Box::new(bucket.clone())), &policies).await?;
             }
             if let Some(replaced) = self.stored.filter(|_| self.stored != self.live) {
                 abort_uploads(&tx, replaced).await?;

@@ -34,8 +34,8 @@ pub(super) struct Shelf {
     /// The bucket that has the name now, if any has.
     pub(super) live: Option<Id>,
     pub(super) record: Option<Bucket>,
-    /// Whether the record has got back an Object Lock that its last revision lacked.
-    pub(super) is_relocked: bool,
+    /// Whether the record has got back a lock, or a change of rules, that its last revision did not know of.
+    pub(super) is_amended: bool,
     /// The id under which the catalogue keeps versions.
     pub(super) stored: Option<Id>,
     /// The others of this name, each with its record and whether it was removed.
@@ -72,10 +72,27 @@ pub(super) struct Judged {
     named_blob: Option<Id>,
 }
 
+/// Puts back what a catalogue that had gone back has left out of a bucket's last revision. Whether there was any.
+fn amend(record: &mut Bucket, found: Option<&FoundBucket>, stored: Option<Bucket>) -> bool {
+    let as_written = record.clone();
+    // Object Lock cannot be switched off.
+    let lock = found.and_then(|it| it.object_lock).or(stored.as_ref().and_then(|it| it.object_lock));
+    if record.object_lock.is_none() && lock.is_some() {
+        (record.object_lock, record.versioning) = (lock, Some(Versioning::Enabled));
+    }
+    let stored = stored.map(|it| (it.lifecycle_revision, it.lifecycle));
+    for (revision, rules) in found.map(|it| it.lifecycle.clone()).into_iter().chain(stored) {
+        if revision > record.lifecycle_revision {
+            (record.lifecycle_revision, record.lifecycle) = (revision, rules);
+        }
+    }
+    *record != as_written
+}
+
 impl Shelf {
     /// `found` are the buckets of one name. `stored` is the catalogue's.
     pub(super) fn new(origin: &Origin, found: &[FoundBucket], stored: Option<Bucket>) -> Self {
-        let (stored_id, stored_lock) = stored.as_ref().map(|bucket| (bucket.id, bucket.object_lock)).unzip();
+        let (stored_id, before) = (stored.as_ref().map(|bucket| bucket.id), stored.clone());
         let mut others = BTreeMap::new();
         for bucket in found.iter().filter(|bucket| bucket.id.0 > 0) {
             let is_presumed_removed = origin.may_lack_removals && bucket.known && Some(bucket.id) != stored_id;
@@ -90,20 +107,14 @@ impl Shelf {
         // A bucket that took in others takes them with it when it is removed.
         let live = live.filter(|id| absorbers().all(|bucket| !bucket.absorbed.contains(id)));
         let mut record = live.and_then(|id| others.remove(&id)).and_then(|(record, _)| record);
-        // Object Lock cannot be switched off, so only a catalogue that had gone back can have left it out.
-        let found_lock = found.iter().find(|bucket| Some(bucket.id) == live).and_then(|bucket| bucket.object_lock);
-        let lock = found_lock.or(stored_lock.flatten().filter(|_| stored_id == live));
-        let unlocked = record.as_mut().filter(|record| record.object_lock.is_none() && lock.is_some());
-        let is_relocked = unlocked.is_some();
-        if let Some(record) = unlocked {
-            (record.object_lock, record.versioning) = (lock, Some(Versioning::Enabled));
-        }
+        let (as_found, before) = (found.iter().find(|it| Some(it.id) == live), before.filter(|_| stored_id == live));
+        let is_amended = record.as_mut().is_some_and(|record| amend(record, as_found, before));
         Self {
             origin: origin.clone(),
             name: found[0].name.clone(),
             live,
             record,
-            is_relocked,
+            is_amended,
             stored: stored_id,
             others,
         }

@@ -1,7 +1,7 @@
 use serde_json::json;
 
 use super::*;
-use crate::model::HoldCause::{Incomplete, MayBeShared, Needed, Unknown};
+use crate::model::HoldCause::{InDoubt, Incomplete, MayBeShared, Needed, Unknown};
 use crate::model::Versioning;
 use Verdict::{Carry, DeletionQueued, Hold, Spare};
 
@@ -48,13 +48,19 @@ fn on(volume: u128, copy: Option<u8>, revision: i64, removal: Removal) -> Record
 #[test]
 fn data_is_spare_only_if_it_is_elsewhere_or_its_deletion_is_on_tape() {
     let judged = |facts: Facts<'_>| judge(&data(), &facts, &ALONE);
-    let (listed, blob) =
-        (version(10, 10), |sum, is_elsewhere| Blob { pieces: pieces(sum), is_shared: false, is_elsewhere });
+    let (listed, blob) = (version(10, 10), |sum, is_elsewhere| Blob {
+        pieces: pieces(sum),
+        is_shared: false,
+        is_elsewhere,
+        is_in_doubt: false,
+    });
     let exists = || Facts { version: Some(&listed), ..Facts::default() };
     assert_eq!(judged(Facts { blob: Some(&blob(7, true)), ..exists() }), Spare);
     assert_eq!(judged(Facts { blob: Some(&blob(7, false)), ..exists() }), Hold(Needed));
     assert_eq!(judged(Facts { blob: Some(&blob(8, true)), ..exists() }), Hold(Unknown));
     assert_eq!(judged(Facts { blob: Some(&Blob { is_shared: true, ..blob(7, true) }), ..exists() }), Carry);
+
+    assert_eq!(judged(Facts { blob: Some(&Blob { is_in_doubt: true, ..blob(7, true) }), ..exists() }), Hold(InDoubt));
 
     assert_eq!(judged(Facts::default()), Hold(Unknown));
     assert_eq!(judged(Facts { is_deletion_queued: true, ..Facts::default() }), DeletionQueued);
