@@ -101,8 +101,8 @@ impl Operator<'_> {
         };
         let offsite_wanted = usize::from(self.premises.has_offsite_pool.get());
         let offsite: Vec<String> = (blanks(true)..offsite_wanted).map(|_| self.premises.add_blank()).collect();
-        let others = (blanks(false)..2).map(|_| self.premises.add_blank()).count();
-        if offsite.len() + others > 0 {
+        let others: Vec<String> = (blanks(false)..2).map(|_| self.premises.add_blank()).collect();
+        if offsite.len() + others.len() > 0 {
             store.import_cartridges().await?;
             store.assign_cartridges(OFFSITE, &offsite).await?;
             self.premises.offsite.borrow_mut().extend(offsite);
