@@ -103,3 +103,9 @@ fn a_repack_ends_though_a_deletion_waits_for_bytes_that_are_lost() {
     let delete = Client(Request::Delete(name(PLAIN, "a")));
     play(&[put(PLAIN, "a"), FLUSH, put(PLAIN, "b"), delete, Offline(Chore::LoseCache), REPACK_ALL]);
 }
+
+#[test]
+fn a_move_does_not_vanish_with_a_retired_cartridge() {
+    let retire = Operator(Command::Repack(Choice::Every, Sequel::RetireAndDestroy));
+    play(&[put(PLAIN, "a"), put(PLAIN, "c"), FLUSH, Client(Request::Move(name(PLAIN, "a"), name(PLAIN, "b"))), retire]);
+}

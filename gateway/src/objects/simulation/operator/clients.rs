@@ -9,7 +9,7 @@ use crate::catalog::listing;
 use crate::catalog::versions::Entry;
 use crate::model::lifecycle::{Due, Filter, Lifecycle, NoncurrentDue, Rule};
 use crate::model::{
-    Bucket, DefaultRetention, LockMode, Object, ObjectLock, Period, Retention, StorageClass, Time, Versioning,
+    Bucket, DefaultRetention, LockMode, Object, ObjectLock, Period, Retention, StorageClass, Time, Version, Versioning,
 };
 use crate::objects::simulation::client::{OWNER, Outcome, draft, serial_of};
 use crate::objects::simulation::model::{Content, Name, PLAIN};
@@ -57,7 +57,7 @@ impl Operator<'_> {
                 let (source, content) = (store.whole(&entry).await?, self.copy_of(&entry));
                 let number = self.expect_object(&bucket, name, content);
                 let version = store.put_again(&bucket, draft(name, content, source.class), source).await?;
-                self.ledger.borrow_mut().acknowledge(number, &version);
+                self.acknowledge(number, &version);
             }
             Request::Copy(from, to) | Request::Move(from, to) => {
                 let (_, source) = self.latest_object(store, from).await?;
@@ -132,6 +132,11 @@ impl Operator<'_> {
         Ok((located.bucket, located.entry.filter(|entry| entry.object().is_some()).ok_or(ObjectError::NoSuchKey)?))
     }
 
+    fn acknowledge(&self, number: Number, version: &Version) {
+        self.site.tell(format!("    has the id {}", version.id));
+        self.ledger.borrow_mut().acknowledge(number, version);
+    }
+
     fn number_of(&self, entry: &Entry) -> Number {
         self.ledger.borrow_mut().identify(&entry.version, self.true_time())
     }
@@ -147,7 +152,7 @@ impl Operator<'_> {
     }
 
     fn expect_object(&self, bucket: &Bucket, name: &Name, content: Content) -> Number {
-        let (mut ledger, now) = (self.ledger.borrow_mut(), self.true_time());
+        let (mut ledger, now) = (self.ledger.borrow_mut(), self.knowable_time());
         let number = ledger.expect(name, Some(content.serial), is_null_in(bucket), now);
         if bucket.object_lock.is_some() {
             let fact = &mut ledger.facts[number];
@@ -166,7 +171,7 @@ impl Operator<'_> {
         let number = self.expect_object(&bucket, name, content);
         let version =
             store.put(&bucket, draft(name, content, StorageClass::Standard), staged, "etag".to_owned()).await?;
-        self.ledger.borrow_mut().acknowledge(number, &version);
+        self.acknowledge(number, &version);
         Ok(number)
     }
 
@@ -182,12 +187,13 @@ impl Operator<'_> {
                     None => ledger.facts[latest].may_go = true,
                 }
             }
-            let marker = bucket.versioning.map(|_| ledger.expect(name, None, is_null_in(&bucket), self.true_time()));
+            let marker =
+                bucket.versioning.map(|_| ledger.expect(name, None, is_null_in(&bucket), self.knowable_time()));
             marker.inspect(|marker| ledger.facts[*marker].ends_move = moved)
         };
         let deleted = store.delete(&bucket, Deletion::new(&name.key, None, OWNER)).await?;
         if let (Deleted::Marked(version), Some(marker)) = (deleted, marker) {
-            self.ledger.borrow_mut().acknowledge(marker, &version);
+            self.acknowledge(marker, &version);
             self.site.count("delete markers", 1);
         }
         Ok(())

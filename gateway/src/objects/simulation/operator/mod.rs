@@ -73,6 +73,7 @@ struct Operator<'a> {
     unread: RefCell<BTreeSet<String>>,
     /// Since the last start or rebuild. For this alone a server may refuse to start.
     is_cache_lost: Cell<bool>,
+    has_lost_catalogue: Cell<bool>,
     days_passed: Cell<u32>,
     days_off: Cell<i64>,
 }
@@ -85,6 +86,7 @@ impl Story {
             premises: Premises::new(site),
             unread: RefCell::default(),
             is_cache_lost: Cell::new(false),
+            has_lost_catalogue: Cell::new(false),
             days_passed: Cell::new(0),
             days_off: Cell::new(0),
         };
@@ -108,6 +110,14 @@ impl Story {
 impl Operator<'_> {
     fn true_time(&self) -> Time {
         Time::now() + days(self.days_passed.get())
+    }
+
+    /// The true time, unless the clock is behind and the days that have passed were lost with a catalogue or the power.
+    /// No server can then know of them, and what is written now may count as that much older.
+    fn knowable_time(&self) -> Time {
+        let has_lost_days = self.has_lost_catalogue.get() || self.site.tally.borrow().contains_key("power cuts");
+        let days_behind = u32::try_from(-self.days_off.get()).unwrap_or(0).min(self.days_passed.get());
+        self.true_time().earlier_by(days(if has_lost_days { days_behind } else { 0 }))
     }
 
     fn pass_days(&self, count: u32) {

@@ -96,6 +96,7 @@ impl Operator<'_> {
     }
 
     fn note_setback(&self) {
+        self.has_lost_catalogue.set(true);
         self.ledger.borrow_mut().lose_catalogue();
         self.unread.replace(&self.premises.in_library() | &self.premises.in_vault());
     }
