@@ -11,9 +11,9 @@ use super::scenario::Scenario;
 use super::site::Site;
 use super::workshop::Workshop;
 
-const QUICK_SEEDS_BELOW: u64 = 80;
+const QUICK_SEEDS_BELOW: u64 = 60;
 /// Scenarios are few among the seeds, so the quick run goes on with those alone.
-const QUICK_SCENARIOS_BELOW: u64 = 250;
+const QUICK_SCENARIOS_BELOW: u64 = 350;
 /// One seed in so many is a scenario of faults. The others are an operator's stories.
 const SCENARIO_EVERY: u64 = 5;
 const THREADS: usize = 3;

@@ -109,3 +109,16 @@ fn a_move_does_not_vanish_with_a_retired_cartridge() {
     let retire = Operator(Command::Repack(Choice::Every, Sequel::RetireAndDestroy));
     play(&[put(PLAIN, "a"), put(PLAIN, "c"), FLUSH, Client(Request::Move(name(PLAIN, "a"), name(PLAIN, "b"))), retire]);
 }
+
+#[test]
+fn ids_go_on_after_a_rebuild_though_a_leap_took_them_ahead() {
+    let [leap, back] = [400, 0].map(|days_off| Offline(Chore::SetClock(days_off)));
+    let ahead = [put(PLAIN, "a"), FLUSH, leap, put(PLAIN, "b"), back, Operator(Command::ConfirmClock)];
+    let after = [put(PLAIN, "a"), FILL, REPACK_ALL, Offline(Chore::Rebuild), put(PLAIN, "a"), FLUSH];
+    play(&[ahead, after].concat());
+}
+
+#[test]
+fn a_roll_forward_follows_labels_that_were_swapped_while_the_site_was_in_use() {
+    play(&[put(PLAIN, "a"), FLUSH, Offline(Chore::SwapLabels(0)), put(PLAIN, "b"), FLUSH, Offline(Chore::RollForward)]);
+}
