@@ -58,7 +58,7 @@ async fn record_in(
 }
 
 /// Queues a record that has been on tape before.
-pub(super) async fn carry(tx: &Tx, bucket: Id, change: &Change, lane: &Lane) -> Result<(), CatalogError> {
+pub(crate) async fn carry(tx: &Tx, bucket: Id, change: &Change, lane: &Lane) -> Result<(), CatalogError> {
     queue(tx, bucket, Some(change), lane, Duration::ZERO, false).await
 }
 

@@ -211,11 +211,26 @@ pub(crate) async fn forget(tx: &Tx, volume: Uuid) -> Result<(), CatalogError> {
     tx.execute("DELETE FROM records WHERE volume = $1", args![volume]).await.map(drop)
 }
 
-/// For a volume that is gone in any other way. What it removed stays removed.
+/// For a volume that is gone in any other way. What it removed stays removed, and the rest is for [`take_orphans`].
 pub(super) async fn detach(tx: &Tx, volume: Uuid) -> Result<(), CatalogError> {
     let sql = "INSERT INTO records (id, bucket, object_key, volume, revision, removal, since)
-               SELECT id, bucket, object_key, '', 0, removal, 0 FROM records WHERE volume = $1 AND removal <> 0
-               ON CONFLICT DO NOTHING";
+               SELECT id, bucket, object_key, '', 0, removal, 0 FROM records WHERE volume = $1
+               ON CONFLICT (id, bucket, object_key, volume) DO UPDATE SET removal = excluded.removal
+               WHERE excluded.removal > records.removal";
     tx.execute(sql, args![volume]).await?;
     forget(tx, volume).await
+}
+
+/// Goes through a page of the records that were on volumes which are gone, and gives those that no other volume has.
+/// `None` after the last.
+pub(crate) async fn take_orphans(tx: &Tx) -> Result<Option<Vec<Subject>>, CatalogError> {
+    let page: Vec<Found> = tx.all(&format!("{SELECT} WHERE volume = '' AND removal = 0 LIMIT 256"), args![]).await?;
+    let ids: Vec<Id> = page.iter().map(|found| found.id).collect();
+    if ids.is_empty() {
+        return Ok(None);
+    }
+    let sql = format!("DELETE FROM records WHERE id IN ({}) AND volume = '' AND removal = 0", id_list(&ids));
+    tx.execute(&sql, args![]).await?;
+    let elsewhere = of(tx, &ids, &HashMap::new()).await?;
+    Ok(Some(page.iter().map(Found::subject).filter(|subject| !elsewhere.contains_key(subject)).collect()))
 }

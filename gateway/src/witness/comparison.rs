@@ -60,7 +60,12 @@ impl<'a> Comparison<'a> {
 
     /// Judges a page of lines, and queues the records that must outlive the cartridge.
     pub(crate) async fn add(&mut self, lines: Vec<Line>) -> Result<(), CatalogError> {
-        let judged = self.scene.judge(self.catalog.read(), &lines).await?;
+        let mut judged = self.scene.judge(self.catalog.read(), &lines).await?;
+        // A deletion between two of those reads looks the same, and no write comes between the reads of another.
+        if judged.iter().any(|it| matches!(it.verdict, Verdict::Hold(cause) if cause != HoldCause::Needed)) {
+            let (scene, lines) = (self.scene.clone(), lines.clone());
+            judged = self.catalog.write(async move |tx| scene.judge(&tx, &lines).await).await?;
+        }
         let mut to_carry = Vec::new();
         for (line, Judged { verdict, .. }) in lines.into_iter().zip(judged) {
             if let Line::Object(placed) = &line {

@@ -135,6 +135,7 @@ impl Rebuild {
         report.cache = cache::reconcile(&config.cache, catalog, site).await?;
         seeding::seed(catalog, site, began, &mut report).await?;
         let expects_more = enter(config, catalog, site, horizon.0 > 0, &mut report, &*observer).await?;
+        seeding::restate_orphans(catalog, &Policies::new(&config.policy)).await?;
         tidy(catalog).await?;
         report.unarchived_objects = counters::totals(db).await?.of(Counter::UnarchivedBlobs);
         let end = async move |tx| {

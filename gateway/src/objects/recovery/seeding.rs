@@ -5,6 +5,7 @@ use uuid::Uuid;
 use super::location::locate;
 use super::{Named, PAGE, Rebuilt, cartridges};
 use crate::catalog::found::{self, Findings, Removal};
+use crate::catalog::policies::Policies;
 use crate::catalog::records::{self, Said, Subject, subject_of};
 use crate::catalog::{Catalog, CatalogError, Db, Tx, adoption, buckets, changes, damage, listing, versions};
 use crate::model::{Change, Id, Time, Version};
@@ -106,6 +107,31 @@ pub(super) async fn seed_bucket(catalog: &Catalog, site: Uuid, bucket: Id) -> Re
         page = listing::walk(catalog.read(), bucket, "", Some(&last), PAGE).await?;
     }
     Ok(())
+}
+
+/// Queues the delete markers and other records that the catalogue has, and that were only on volumes which are gone.
+pub(super) async fn restate_orphans(catalog: &Catalog, policies: &Policies) -> Result<(), CatalogError> {
+    loop {
+        let policies = policies.clone();
+        let page = catalog.write(async move |tx| {
+            let Some(orphans) = records::take_orphans(&tx).await? else { return Ok(false) };
+            for Subject { id, bucket, key } in orphans {
+                let Some(bucket) = buckets::get(&tx, &bucket).await? else { continue };
+                let mut entries = adoption::versions_of(&tx, bucket.id, &[&key]).await?;
+                entries.retain(|entry| entry.version.id == id);
+                let version = versions::whole(&tx, entries).await?.pop().map(|it| Change::Version(Box::new(it)));
+                let own = (bucket.id == id).then(|| Change::Bucket(Box::new(bucket.clone())));
+                let Some(change) = version.or(own) else { continue };
+                for lane in policies.of(&bucket, &key).lanes() {
+                    changes::carry(&tx, bucket.id, &change, &lane).await?;
+                }
+            }
+            Ok::<_, CatalogError>(true)
+        });
+        if !page.await? {
+            return Ok(());
+        }
+    }
 }
 
 /// Drops the queued records of versions that the rebuild has found to be gone, which would only puzzle the next.

@@ -122,3 +122,19 @@ fn ids_go_on_after_a_rebuild_though_a_leap_took_them_ahead() {
 fn a_roll_forward_follows_labels_that_were_swapped_while_the_site_was_in_use() {
     play(&[put(PLAIN, "a"), FLUSH, Offline(Chore::SwapLabels(0)), put(PLAIN, "b"), FLUSH, Offline(Chore::RollForward)]);
 }
+
+#[test]
+fn a_marker_that_only_a_backup_has_is_written_to_tape_again() {
+    let key = name(VERSIONED, "a");
+    play(&[
+        put(VERSIONED, "a"),
+        Client(Request::Delete(key.clone())),
+        FLUSH,
+        Operator(Command::BackUp),
+        Client(Request::DeleteVersion(key, 0)),
+        FLUSH,
+        REPACK_ALL,
+        Offline(Chore::RestoreBackup),
+        FLUSH,
+    ]);
+}

@@ -90,6 +90,7 @@ impl Operator<'_> {
                 self.site.count("lifecycle rules", 1);
             }
             Request::RemoveBucket(bucket) => {
+                self.ledger.borrow_mut().emptied.insert(bucket);
                 let bucket = store.bucket(bucket).await?;
                 for entry in listing::walk(store.catalog.read(), bucket.id, "", None, 1000).await? {
                     self.delete_version(store, &bucket, &entry).await?;
@@ -186,6 +187,10 @@ impl Operator<'_> {
                     Some((_, copy)) => ledger.facts[latest].moved_to.push(copy),
                     None => ledger.facts[latest].may_go = true,
                 }
+            }
+            if latest.is_none() && bucket.versioning.is_none() {
+                // It also deletes a version that a rebuild found, and could not list.
+                ledger.facts.iter_mut().filter(|it| it.is_null && it.name == *name).for_each(|it| it.may_go = true);
             }
             let marker =
                 bucket.versioning.map(|_| ledger.expect(name, None, is_null_in(&bucket), self.knowable_time()));

@@ -48,7 +48,10 @@ impl Operator<'_> {
             }
             Command::Repack(choice, sequel) => self.repack(store, *choice, *sequel).await?,
             Command::Eject(which) => {
-                let barcode = holding_data(store).await.into_iter().cycle().nth(*which).ok_or("none holds data")?;
+                let mut barcodes = holding_data(store).await;
+                // The server may not have noticed yet that the last one was taken.
+                barcodes.retain(|barcode| self.premises.file(barcode).exists());
+                let barcode = barcodes.into_iter().cycle().nth(*which).ok_or("none holds data")?;
                 store.eject(&barcode, Some("the vault")).await?;
                 self.premises.vault(&barcode);
                 self.site.count("cartridges ejected", 1);

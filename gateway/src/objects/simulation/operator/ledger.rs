@@ -81,6 +81,8 @@ pub(super) struct Ledger {
     pub(super) facts: Vec<Fact>,
     /// The buckets that were ever given the lifecycle rule.
     pub(super) ruled: BTreeSet<&'static str>,
+    /// Those that a client ever asked to remove.
+    pub(super) emptied: BTreeSet<&'static str>,
     /// What the present catalogue is known to have, and to have removed.
     pub(super) listed: BTreeSet<Number>,
     pub(super) removed: BTreeSet<Number>,
@@ -92,7 +94,8 @@ impl Ledger {
         let number = self.facts.len();
         for (earlier, fact) in self.facts.iter_mut().enumerate() {
             if is_null && fact.is_null && fact.name == *name {
-                fact.may_go |= fact.moved_to.is_empty() || !self.listed.contains(&earlier);
+                // Only the marker of a move leaves what was moved owed.
+                fact.may_go |= serial.is_some() || fact.moved_to.is_empty() || !self.listed.contains(&earlier);
                 fact.replaced_by = if self.listed.contains(&earlier) { Some(number) } else { fact.replaced_by };
             }
         }

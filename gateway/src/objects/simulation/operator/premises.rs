@@ -88,7 +88,7 @@ impl<'a> Premises<'a> {
         &told.versions | &told.removed
     }
 
-    fn file(&self, barcode: &str) -> PathBuf {
+    pub(super) fn file(&self, barcode: &str) -> PathBuf {
         file_in(self.site.library_path(), barcode)
     }
 

@@ -13,7 +13,13 @@ impl Ledger {
         for (number, fact) in self.facts.iter().enumerate() {
             let Some(version) = listing.get(&number) else {
                 let what = if fact.moved_to.is_empty() { "lost" } else { "vanished in a move" };
-                let is_owed = fact.on_tape.is_some() && !self.is_accounted_for(number, listing);
+                // A bucket that one catalogue removed is not brought back for another's delete marker.
+                let is_idle_marker = fact.serial.is_none()
+                    && self.emptied.contains(fact.name.bucket)
+                    && listing
+                        .values()
+                        .all(|it| it.bucket != fact.name.bucket || it.key != fact.name.key || Some(it.id) > fact.id);
+                let is_owed = fact.on_tape.is_some() && !is_idle_marker && !self.is_accounted_for(number, listing);
                 assert!(!is_owed, "{what}, though it was reported on tape: {fact:?}");
                 continue;
             };
