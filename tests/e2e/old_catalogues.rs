@@ -387,7 +387,7 @@ async fn a_copy_on_a_cartridge_that_the_roll_forward_missed_gives_no_leave_to_er
     site.ok("rebuild --backup old.sqlite").await;
     site.configure(&small_library(1, 4, AT_ONCE));
     site.start().await;
-    wait_until("the hold", async || site.attention().await.contains("on suspect or missing cartridges")).await;
+    wait_until("the hold", async || site.attention().await.contains("copies are on missing cartridges")).await;
 
     site.cli(&["repack", "--lost", "TW0002L9"]).await;
     roll_forward(&mut site).await;

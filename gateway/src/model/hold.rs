@@ -24,7 +24,7 @@ pub enum HoldCause {
     Incomplete,
     /// No other cartridge has good bytes of it.
     Needed,
-    /// Its other copies are on cartridges that are suspect, or that a rebuild missed.
+    /// Its other copies are on cartridges that a rebuild could not read.
     InDoubt,
     /// It is deleted, but a version on a cartridge that was never read may share its bytes.
     MayBeShared,
@@ -60,9 +60,8 @@ impl Hold {
                 "run `tapewell rebuild --roll-forward` to use its copies, or delete them",
             ),
             HoldCause::InDoubt => (
-                "objects whose other copies are on suspect or missing cartridges",
-                "verify or repack those, or give them up with `tapewell repack --lost` and run \
-                 `tapewell rebuild --roll-forward` to use its copies",
+                "objects whose other copies are on missing cartridges",
+                "fetch those, or give them up with `tapewell repack --lost`, and run `tapewell rebuild --roll-forward`",
             ),
             HoldCause::MayBeShared => (
                 "deleted versions whose bytes a version on a missing cartridge may share",
