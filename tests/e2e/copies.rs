@@ -77,9 +77,7 @@ async fn a_copy_onto_itself_moves_no_data() {
     assert_eq!(relabel.header("x-amz-meta-label", "new").send().await.error(), (200, ""));
     assert_eq!(site.metric(READ).await, read);
     let head = site.raw("HEAD", "/vault/source").send().await;
-    assert_eq!((head.header("x-amz-meta-label"), head.header("x-tapewell-tape-state")), (Some("new"), Some("pending")));
-    site.ok("flush").await;
-    assert_eq!(site.raw("HEAD", "/vault/source").send().await.header("x-tapewell-tape-state"), Some("safe"));
+    assert_eq!((head.header("x-amz-meta-label"), head.header("x-tapewell-tape-state")), (Some("new"), Some("safe")));
 
     // As `aws s3 cp` does it.
     let upload = Upload::start(&site, "source").await;

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 
 use super::{ObjectError, Store};
-use crate::catalog::{changes, damage, survey, tape_extents};
-use crate::model::{Id, Object};
+use crate::catalog::{damage, survey, tape_extents};
+use crate::model::Object;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum TapeState {
@@ -18,20 +18,14 @@ pub(crate) enum TapeState {
 
 impl Store {
     /// The state, and the cartridges that hold any of the object.
-    pub(crate) async fn tape_state(
-        &self,
-        version: Id,
-        object: &Object,
-    ) -> Result<(TapeState, BTreeSet<String>), ObjectError> {
-        // A version that shares another's bytes is on tape only with its own record.
-        let is_recorded = changes::queued_creations(self.catalog.read(), &[version]).await?.is_empty();
+    pub(crate) async fn tape_state(&self, object: &Object) -> Result<(TapeState, BTreeSet<String>), ObjectError> {
         // In this order, a copy that is recorded between the two statements cannot give "safe" without its cartridge.
         let archived = survey::is_safe(self.catalog.read(), object.blob).await?;
         let sources = tape_extents::sources(self.catalog.read(), object.blob).await?;
         // A copy is written from its first byte to its last.
         let has_whole_copy = sources.iter().any(|source| source.extent.range.end == object.size)
             && !damage::has_losses(self.catalog.read(), object.blob).await?;
-        let state = match (has_whole_copy && is_recorded, archived) {
+        let state = match (has_whole_copy, archived) {
             (false, _) => TapeState::Pending,
             (true, false) => TapeState::Partial,
             (true, true) => TapeState::Safe,

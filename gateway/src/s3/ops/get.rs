@@ -11,7 +11,7 @@ use super::draft::METADATA_PREFIX;
 use super::reply::{Reply, http_date};
 use super::{body, lifecycle, lock, multipart, range, restore};
 use crate::catalog::versions::Entry;
-use crate::model::{Checksum, Id, Object, StorageClass};
+use crate::model::{Checksum, Object, StorageClass};
 use crate::objects::TapeState;
 use crate::objects::archive_class::check_readable;
 use crate::s3::{Code, Operation, Request, Response, S3Result, uri};
@@ -57,14 +57,14 @@ pub(super) async fn object(call: &Call<'_>) -> S3Result<Response> {
         reply = reply.status(StatusCode::PARTIAL_CONTENT).header("content-range", content_range);
     }
     match request.operation {
-        Operation::HeadObject => show_tape_state(call, reply, entry.version.id, object).await?.empty(),
+        Operation::HeadObject => show_tape_state(call, reply, object).await?.empty(),
         _ if range.is_empty() => reply.empty(),
         _ => body::attach(call, reply.empty()?, object, range).await,
     }
 }
 
-async fn show_tape_state(call: &Call<'_>, reply: Reply, version: Id, object: &Object) -> S3Result<Reply> {
-    let (state, barcodes) = call.store.tape_state(version, object).await?;
+async fn show_tape_state(call: &Call<'_>, reply: Reply, object: &Object) -> S3Result<Reply> {
+    let (state, barcodes) = call.store.tape_state(object).await?;
     let state = match state {
         TapeState::Pending => "pending",
         TapeState::Partial => "partial",

@@ -22,7 +22,7 @@ use self::story::{LOCKED, Step};
 use self::verdict::Listing;
 use super::model::{PLAIN, VERSIONED};
 use super::site::Site;
-use crate::catalog::listing;
+use crate::catalog::{changes, listing};
 use crate::model::Time;
 use crate::objects::{ObjectError, Store, TapeState};
 
@@ -214,7 +214,9 @@ impl Operator<'_> {
         for (number, version) in self.look(store).await {
             if let Some(object) = &version.object
                 && self.ledger.borrow().facts[number].on_tape.is_none()
-                && store.tape_state(version.id, object).await.unwrap().0 != TapeState::Pending
+                // The state is that of the bytes. A version that shares another's also needs its own record.
+                && changes::queued_creations(store.catalog.read(), &[version.id]).await.unwrap().is_empty()
+                && store.tape_state(object).await.unwrap().0 != TapeState::Pending
             {
                 self.site.tell(format!("  fact {number} shows as on tape"));
                 self.ledger.borrow_mut().report_on_tape(number, 0);
