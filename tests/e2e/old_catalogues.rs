@@ -393,3 +393,29 @@ async fn a_copy_on_a_cartridge_that_the_roll_forward_missed_gives_no_leave_to_er
     roll_forward(&mut site).await;
     assert_eq!(site.get("vault", "key").await, b"key");
 }
+
+#[tokio::test]
+async fn a_copy_in_place_on_an_old_catalogue_keeps_cached_bytes_that_a_repack_erased() {
+    let mut site = on_sqlite(&small_library(1, 4, AT_ONCE)).await;
+    store(&site, "key").await;
+    vault_away(&site, FIRST_CARTRIDGE).await;
+    store(&site, "other").await;
+    site.stop().await;
+    run(Command::new("cp").arg("-a").arg(site.data_dir().join("cache")).arg(site.path())).await.success();
+    site.ok("catalog backup old.sqlite").await;
+    site.bring_back(FIRST_CARTRIDGE);
+    site.start().await;
+    site.raw("DELETE", "/vault/key").send().await;
+    site.ok("repack TW0001L9").await;
+    site.stop().await;
+
+    burn(&site);
+    fs::rename(site.path().join("cache"), site.data_dir().join("cache")).unwrap();
+    fs::copy(site.path().join("old.sqlite"), site.data_dir().join("catalog.sqlite")).unwrap();
+    site.start().await;
+    let again = site.raw("PUT", "/vault/key").header("x-amz-copy-source", "vault/key");
+    assert_eq!(again.header("x-amz-metadata-directive", "REPLACE").send().await.status, 200);
+    roll_forward(&mut site).await;
+    burn_and_rebuild(&mut site).await;
+    assert_eq!(site.get("vault", "key").await, b"key");
+}

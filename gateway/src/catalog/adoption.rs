@@ -258,9 +258,16 @@ pub(crate) async fn forget_contents(
     for (blob, copy) in tx.all(sql, args![barcode]).await? {
         super::tape_queue::begin_again(tx, blob, copy).await?;
     }
-    let sql = "SELECT DISTINCT blob_id FROM tape_extents e WHERE barcode = $1
-               AND EXISTS (SELECT 1 FROM cache_extents WHERE blob_id = e.blob_id)";
-    let cached: Vec<Id> = if was_repacked { Vec::new() } else { tx.all(sql, args![barcode]).await? };
+    // The repack knew nothing of a version that an old catalogue has made of the same bytes.
+    let is_claimed = "AND EXISTS (SELECT 1 FROM versions v WHERE v.blob_id = e.blob_id
+                          AND (EXISTS (SELECT 1 FROM records r WHERE r.id = -v.negated_id AND r.removal = 0 AND r.volume <> '')
+                               OR EXISTS (SELECT 1 FROM changes WHERE creates = -v.negated_id)))";
+    let sql = format!(
+        "SELECT DISTINCT blob_id FROM tape_extents e WHERE barcode = $1
+         AND EXISTS (SELECT 1 FROM cache_extents WHERE blob_id = e.blob_id) {}",
+        if was_repacked { is_claimed } else { "" }
+    );
+    let cached: Vec<Id> = tx.all(&sql, args![barcode]).await?;
     tx.execute("DELETE FROM tape_extents WHERE barcode = $1", args![barcode]).await?;
     for blob in cached {
         damage::assess(tx, blob).await?;
