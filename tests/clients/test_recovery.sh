@@ -34,8 +34,9 @@ start_server
 rclone check --download original tape:vault
 stop_server
 
-eval "$(block "$page" 5)" >/dev/null
-eval "$(block "$page" 6)"
+eval "$(block "$page" 5)"
+eval "$(block "$page" 6)" >/dev/null
+eval "$(block "$page" 7)"
 diff -r original/reports files/vault/reports
 cmp film.mov original/film.mov
 
