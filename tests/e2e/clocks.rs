@@ -5,7 +5,9 @@ use std::time::{Duration, SystemTime};
 
 use tokio::process::Command;
 
+use crate::erasure::store;
 use crate::harness::{Cluster, Site, run, small_library, wait_until};
+use crate::old_catalogues::{go_back, roll_forward};
 use crate::rebuild::burn_and_rebuild;
 
 pub const EXPIRE_AFTER_A_WEEK: &str = "<LifecycleConfiguration><Rule><Filter></Filter><Status>Enabled</Status>\
@@ -75,6 +77,35 @@ async fn an_object_that_a_held_clock_dated_does_not_vouch_for_it_after_a_rebuild
     set_days_ahead(&site, 0);
     wait_for_hold(&site, false).await;
     assert_eq!(site.keys("vault").await, ["key", "late"]);
+}
+
+#[tokio::test]
+async fn both_writes_to_a_key_are_kept_when_a_wrong_clock_leaves_their_order_in_doubt() {
+    let mut site = with_settable_clock(Site::on_sqlite(&small_library(1, 4, ""))).await;
+    site.start().await;
+    site.create_bucket("vault").await;
+    store(&site, "key").await;
+    site.ok("catalog backup old.sqlite").await;
+    set_days_ahead(&site, 400);
+    wait_for_hold(&site, true).await;
+    let then = SystemTime::now() + Duration::from_hours(400 * 24);
+    assert_eq!(site.raw("PUT", "/vault/key").body("misdated").signed_at(then).send().await.status, 200);
+    site.ok("flush").await;
+    set_days_ahead(&site, 0);
+    go_back(&mut site).await;
+    site.put("vault", "key", b"the last write").await;
+    site.ok("flush").await;
+
+    let report = roll_forward(&mut site).await;
+    assert_eq!([&report["overwritten"]["count"], &report["kept_beside"]["count"]], [0, 1]);
+    let older = format!("/vault/key?versionId={}", report["kept_beside"]["first"][0]["version_id"].as_str().unwrap());
+    for barcode in ["TW0001L9", "TW0002L9"] {
+        site.ok(&format!("repack {barcode}")).await;
+        assert_eq!(site.raw("GET", &older).send().await.text(), "the last write");
+        assert_eq!(site.get("vault", "key").await, b"misdated");
+        assert!(site.raw("GET", "/vault?versioning").send().await.text().contains("Suspended"));
+        burn_and_rebuild(&mut site).await;
+    }
 }
 
 #[tokio::test]

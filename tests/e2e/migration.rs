@@ -227,9 +227,6 @@ async fn a_cartridge_that_was_swapped_for_a_blank_one_is_not_taken_for_the_volum
     site.cli(&["flush"]).await.success();
     assert_eq!(barcodes_of(&site, "new").await, [["TW0002L9"]]);
     assert!(site.attention().await.contains("but holds nothing"));
-    // A download that fails while its headers are held back ends with nothing sent.
-    let (mut stream, mut reply) = (site.raw_range("/vault/lost", 500_000, 10).open().await, Vec::new());
-    let end = tokio::io::AsyncReadExt::read_to_end(&mut stream, &mut reply);
-    tokio::time::timeout(std::time::Duration::from_mins(2), end).await.unwrap().ok();
-    assert!(reply.is_empty() || reply.starts_with(b"HTTP/1.1 503") || reply.ends_with(b"\r\n\r\n"), "{reply:?}");
+    let reply = site.raw_range("/vault/lost", 500_000, 10).send().await;
+    assert!(reply.status == 503 || reply.body.is_empty(), "{reply:?}");
 }

@@ -20,14 +20,14 @@ async fn on_sqlite(config: &str) -> Site {
 }
 
 /// Serves the catalogue of `catalog backup old.sqlite` as it is, as a restored snapshot would.
-async fn go_back(site: &mut Site) {
+pub async fn go_back(site: &mut Site) {
     site.stop().await;
     site.lose_catalog();
     fs::copy(site.path().join("old.sqlite"), site.data_dir().join("catalog.sqlite")).unwrap();
     site.start().await;
 }
 
-async fn roll_forward(site: &mut Site) -> Value {
+pub async fn roll_forward(site: &mut Site) -> Value {
     site.stop().await;
     let report = site.json("rebuild --roll-forward").await;
     site.start().await;

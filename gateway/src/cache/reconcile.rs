@@ -10,7 +10,7 @@ use super::{CacheError, Directory, blocking, set_aside};
 use crate::catalog::counters::{self, Counter};
 use crate::catalog::{Catalog, CatalogError, Tx, blobs, cache_extents, cache_files, damage, stubs};
 use crate::config::CacheConfig;
-use crate::model::{Id, Time};
+use crate::model::Id;
 
 const PAGE: usize = 500;
 
@@ -38,13 +38,8 @@ pub(crate) async fn reconcile(config: &CacheConfig, catalog: &Catalog, site: Uui
     }
     catalog.write(async |tx| cache_files::close_abandoned(&tx, None).await).await?;
     let reconciled = take_stock(&directory, marker, catalog).await?;
-    loop {
-        let released = blobs::released(catalog.read(), Time(i64::MAX), PAGE).await?;
-        if released.is_empty() {
-            return Ok(reconciled);
-        }
-        catalog.write(async move |tx| blobs::purge(&tx, &released).await).await?;
-    }
+    blobs::purge_all_released(catalog).await?;
+    Ok(reconciled)
 }
 
 /// Opens or creates the cache for a node that has given up what it was writing when it last stopped.

@@ -3,7 +3,8 @@
 use super::counters::Counter;
 use super::row::{args, id_list};
 use super::{
-    CatalogError, Db, Tx, cache_extents, cache_files, damage, events, pins, recopies, stubs, tape_extents, tape_queue,
+    Catalog, CatalogError, Db, Tx, cache_extents, cache_files, damage, events, pins, recopies, stubs, tape_extents,
+    tape_queue,
 };
 use crate::model::{Chunk, EventKind, Id, Piece, Time};
 
@@ -82,6 +83,18 @@ pub(super) async fn mark_archived(tx: &Tx, blobs: &[Id]) -> Result<(), CatalogEr
 /// Blobs whose last reference went before `until`, the oldest first.
 pub(crate) async fn released(db: &Db, until: Time, limit: usize) -> Result<Vec<Id>, CatalogError> {
     db.all("SELECT id FROM blobs WHERE released_at < $1 ORDER BY released_at LIMIT $2", args![until, limit]).await
+}
+
+/// For when no server is reading any.
+pub(crate) async fn purge_all_released(catalog: &Catalog) -> Result<(), CatalogError> {
+    const PAGE: usize = 500;
+    loop {
+        let released = released(catalog.read(), Time(i64::MAX), PAGE).await?;
+        if released.is_empty() {
+            return Ok(());
+        }
+        catalog.write(async move |tx| purge(&tx, &released).await).await?;
+    }
 }
 
 /// Counts those of `blobs` that are released as released just now.

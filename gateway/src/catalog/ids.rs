@@ -13,6 +13,11 @@ const SCATTER_MILLIS: i64 = 365 * 86_400_000;
 /// Whatever clocks do, they take ids no further. Beyond it there is still room to count for ever.
 const LAST_PACED_MILLIS: i64 = i64::MAX / 4 / 1000;
 
+/// Whether a wrong clock has taken ids ahead of this time. They then no longer order the writes of two catalogues.
+pub(crate) fn is_ahead_of(id: Id, time: Time) -> bool {
+    (id.0 / 1000).saturating_sub(time.0) > UNEXPLAINED_MILLIS
+}
+
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Pace {
     pub(super) time: Time,

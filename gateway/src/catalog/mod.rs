@@ -19,7 +19,7 @@ mod error;
 pub(crate) mod events;
 mod fence;
 pub(crate) mod found;
-mod ids;
+pub(crate) mod ids;
 pub(crate) mod keys;
 mod known_buckets;
 pub(crate) mod lanes;

@@ -7,7 +7,7 @@ use uuid::Uuid;
 
 use super::found::Removal;
 use super::lanes::Lane;
-use super::row::{args, id_list, row};
+use super::row::{args, from_larger, id_list, row};
 use super::{CatalogError, Db, Tx};
 use crate::model::{Change, Id, Version};
 
@@ -114,9 +114,7 @@ impl Records {
             let since = since.get(id).copied().filter(|_| said.revision.0 == 0).unwrap_or(now);
             args![id, bucket.as_bytes(), key.as_bytes(), volume, said.revision, said.removal.stored(), since]
         });
-        let larger = ["revision", "removal", "since"].map(|column| {
-            format!("{column} = CASE WHEN excluded.{column} > r.{column} THEN excluded.{column} ELSE r.{column} END")
-        });
+        let larger = ["revision", "removal", "since"].map(|column| from_larger("r", column, column));
         let head = "INSERT INTO records AS r (id, bucket, object_key, volume, revision, removal, since) VALUES";
         let tail = format!("ON CONFLICT (id, bucket, object_key, volume) DO UPDATE SET {}", larger.join(", "));
         tx.insert_rows(head, rows.collect(), &tail).await

@@ -95,6 +95,11 @@ pub(crate) use {args, row, stored_as_json, stored_as_text};
 
 stored_as_text!(uuid::Uuid, crate::model::StorageClass);
 
+/// For an upsert into `table`: sets `column` from whichever row is larger in `by`.
+pub(crate) fn from_larger(table: &str, column: &str, by: &str) -> String {
+    format!("{column} = CASE WHEN excluded.{by} > {table}.{by} THEN excluded.{column} ELSE {table}.{column} END")
+}
+
 /// Ids as the inside of `IN (...)`. There must be at least one.
 pub(crate) fn id_list(ids: &[Id]) -> String {
     ids.iter().map(Id::to_string).collect::<Vec<_>>().join(",")

@@ -222,6 +222,11 @@ pub(crate) async fn revise(tx: &Tx, version: &Version) -> Result<(), CatalogErro
     tx.execute(&sql, arguments).await.map(drop)
 }
 
+pub(crate) async fn set_shown_id(tx: &Tx, version: &Version, shown_id: &str) -> Result<(), CatalogError> {
+    let sql = format!("UPDATE versions SET version_id = $4 WHERE {THIS_VERSION}");
+    tx.execute(&sql, [primary_key(version), args![shown_id]].concat()).await.map(drop)
+}
+
 /// When the versions that followed this one were made, the next first.
 pub(crate) async fn newer_times(db: &Db, version: &Version, limit: u32) -> Result<Vec<Time>, CatalogError> {
     let sql = "SELECT modified FROM versions WHERE bucket_id = $1 AND object_key = $2 AND negated_id < $3

@@ -178,6 +178,11 @@ fn show(report: &Rebuilt) {
     show_listed(&report.vanished, "no longer listed, since neither a cartridge nor the cache has their bytes");
     show_listed(&report.overwritten, "taken to be overwritten, since their key has a newer object");
     show_listed(
+        &report.kept_beside,
+        "kept as older versions, though they may be the later writes. Their keys were written twice, and a wrong clock \
+         leaves the order in doubt",
+    );
+    show_listed(
         &report.presumed_deleted,
         "taken to be deleted until the cartridges that were not read are, since the catalogue no longer had them",
     );

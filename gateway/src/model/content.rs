@@ -31,6 +31,11 @@ pub struct Chunk {
 }
 
 impl Piece {
+    /// Those that are not empty, which are all that tell one blob's bytes from another's.
+    pub(crate) fn filled(pieces: &[Self]) -> Vec<Self> {
+        pieces.iter().filter(|piece| piece.length > 0).cloned().collect()
+    }
+
     pub fn end(&self) -> u64 {
         self.offset + self.length
     }

@@ -33,6 +33,11 @@ impl Version {
         format!("s3://{}/{}{version}", self.bucket, self.key)
     }
 
+    /// `None` for a delete marker.
+    pub(crate) fn blob(&self) -> Option<Id> {
+        self.object.as_ref().map(|object| object.blob)
+    }
+
     pub fn shown_id(&self) -> &str {
         self.version_id.as_deref().unwrap_or(NULL_VERSION)
     }

@@ -75,6 +75,8 @@ pub(super) struct Trouble {
     pub(super) cause: String,
     pub(super) failures: u32,
     rest_until: Instant,
+    /// The cartridge holds another volume, or none, which no rest will change.
+    is_displaced: bool,
 }
 
 impl Trouble {
@@ -82,7 +84,7 @@ impl Trouble {
     pub(super) fn after(earlier: Option<&Self>, cause: String) -> Self {
         let failures = earlier.map_or(1, |earlier| earlier.failures.saturating_add(1));
         let rest = (Duration::from_millis(100) * 5u32.pow(failures.min(8))).min(LONGEST_REST);
-        Self { cause, failures, rest_until: Instant::now() + crate::seams::rest(rest) }
+        Self { cause, failures, rest_until: Instant::now() + crate::seams::rest(rest), is_displaced: false }
     }
 
     pub(super) fn is_resting(&self) -> bool {
@@ -191,6 +193,16 @@ impl State {
         self.drives.iter().enumerate().any(|(id, drive)| id != besides && drive.reads(library, barcode))
     }
 
+    /// Why a GET is not to wait for a cartridge.
+    pub(super) fn obstacle_to_get(&self, barcode: &str) -> Option<String> {
+        let displaced = self.troubles.get(barcode).filter(|trouble| trouble.is_displaced && trouble.is_resting());
+        match self.reach(barcode) {
+            Ok(_) => displaced.map(|trouble| trouble.cause.clone()),
+            Err(Unreachable::Elsewhere(_)) => None,
+            Err(cause) => Some(cause.to_string()),
+        }
+    }
+
     /// Like [`Self::reach`], but only if it can be mounted right now.
     pub(super) fn ready(&self, barcode: &str) -> Option<Cartridge> {
         let leaving_failed_drive =
@@ -199,10 +211,11 @@ impl State {
         self.reach(barcode).ok().filter(|_| !resting && !self.drives.iter().any(leaving_failed_drive))
     }
 
-    pub(super) fn note_outcome(&mut self, barcode: &str, failure: Option<String>) {
+    pub(super) fn note_outcome(&mut self, barcode: &str, failure: Option<String>, is_displaced: bool) {
         let earlier = self.troubles.remove(barcode);
         if let Some(cause) = failure {
-            self.troubles.insert(barcode.to_owned(), Trouble::after(earlier.as_ref(), cause));
+            self.troubles
+                .insert(barcode.to_owned(), Trouble { is_displaced, ..Trouble::after(earlier.as_ref(), cause) });
         } else {
             self.harmed.remove(barcode);
         }

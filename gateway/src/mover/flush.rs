@@ -93,7 +93,7 @@ impl Mover {
             progress.set(synced.max(self.context.bytes_migrated() - written_before).min(total), total);
             if *plans.borrow_and_update() < first_informed_plan {
                 board.wake();
-            } else if let Some(cause) = board.lock().migration_blocked.clone() {
+            } else if let Some(cause) = self.obstacle_to_migration() {
                 return Err(FlushError::Blocked(cause));
             }
             let trouble = board.lock().migration_trouble.clone();
@@ -123,7 +123,7 @@ impl Mover {
         }
 
         let survey = self.survey().await?;
-        let general = self.upkeep_obstacle().or_else(|| self.context.board.lock().migration_blocked.clone());
+        let general = self.upkeep_obstacle().or_else(|| self.obstacle_to_migration());
         let mut cause = None;
         for (barcode, lane) in damage::rescues(db).await? {
             let source = survey.obstacle_to_reading(&barcode).map(|cause| format!("cartridge {barcode} {cause}"));

@@ -27,6 +27,11 @@ pub(super) fn of(id: Id) -> String {
     format!("{:016x}{:016x}", id.0, rand::random::<u64>())
 }
 
+/// The version id that a rebuild gives to a `null` version. Every rebuild gives the same.
+pub(super) fn given_in_rebuild(id: Id) -> String {
+    format!("{:016x}{:016x}", id.0, 0)
+}
+
 pub(crate) fn id_in(token: &str) -> Option<Id> {
     let digits = token.get(..16).filter(|_| token.len() == 32)?;
     i64::from_str_radix(digits, 16).ok().filter(|id| *id > 0).map(Id)

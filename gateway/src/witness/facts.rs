@@ -60,10 +60,6 @@ pub(super) fn version_in(line: &Line) -> Option<&Version> {
     }
 }
 
-fn blob_of(version: &Version) -> Option<Id> {
-    version.object.as_ref().map(|object| object.blob)
-}
-
 impl Scene {
     pub(super) async fn of(db: &Db, policies: &Policies, repack: &Repack) -> Result<Self, CatalogError> {
         let (all, leaving) = (cartridges::all(db).await?, repacks::all(db).await?);
@@ -108,7 +104,7 @@ impl Scene {
                 recorded: recorded(&subject),
                 adoptions: if let Line::Change(change) = line { recorded(&subject_of(change).0) } else { &[] },
                 is_deletion_queued: known.queued.contains(&subject.id),
-                blob: version.or(version_in(line)).and_then(|it| known.blobs.get(&blob_of(it)?)),
+                blob: version.or(version_in(line)).and_then(|it| known.blobs.get(&it.blob()?)),
                 lanes: &lanes,
             };
             let bucket = bucket.map(|bucket| bucket.id).unwrap_or_default();
@@ -137,13 +133,13 @@ impl Scene {
         }
         let mut ids: Vec<Id> = subjects.iter().map(|subject| subject.id).collect();
         known.queued = changes::queued_removals(db, &ids).await?.into_iter().collect();
-        let named = || lines.iter().filter_map(version_in).filter_map(blob_of);
+        let named = || lines.iter().filter_map(version_in).filter_map(Version::blob);
         ids.extend(named());
         ids.sort_unstable();
         ids.dedup();
         known.recorded = records::of(db, &ids, &self.lasting).await?;
 
-        let blobs: Vec<Id> = named().chain(known.versions.values().filter_map(blob_of)).collect();
+        let blobs: Vec<Id> = named().chain(known.versions.values().filter_map(Version::blob)).collect();
         for (id, stored) in adoption::stored_blobs(db, &blobs).await?.into_iter().filter(|(_, it)| it.references > 0) {
             let is_elsewhere = stored.extents.iter().all(|extent| extent.barcode != self.cartridge.barcode)
                 && (stored.has_sound_copy()
@@ -153,7 +149,7 @@ impl Scene {
             let is_shared = stored.references > 1;
             known.blobs.insert(id, Blob { pieces: stored.pieces, is_shared, is_elsewhere, is_in_doubt });
         }
-        let is_on_tape = |version: &Version| match blob_of(version) {
+        let is_on_tape = |version: &Version| match version.blob() {
             Some(blob) => known.blobs.get(&blob).is_some_and(|blob| blob.is_elsewhere),
             None => false,
         };

@@ -48,7 +48,7 @@ pub(crate) fn decide<'a>(candidates: impl Iterator<Item = &'a Candidate>) -> Vec
     let fate = |candidate: &'a Candidate| {
         let replacement = if let Removal::ReplacedBy(id) = candidate.removal { Some(id) } else { None };
         // Only the null version is ever overwritten.
-        let name = candidate.version.as_ref().map(Version::shown_id).or(replacement.map(|_| NULL_VERSION));
+        let name = replacement.map(|_| NULL_VERSION).or(candidate.version.as_ref().map(Version::shown_id));
         let is_superseded = replacement.is_some_and(|id| settled.contains(&id)) || settled_names.contains(&name);
         let fate = if candidate.removal == Removal::Deleted || is_superseded {
             Fate::Gone

@@ -101,10 +101,8 @@ pub(super) fn judge(line: &Line, facts: &Facts<'_>, setting: &Setting) -> Verdic
 
 fn judge_data(placed: &Placed, facts: &Facts<'_>, setting: &Setting) -> Verdict {
     let line = &placed.version;
-    let blob_of = |version: &Version| version.object.as_ref().map(|object| object.blob);
-    let filled = |pieces: &[Piece]| pieces.iter().filter(|piece| piece.length > 0).cloned().collect::<Vec<_>>();
-    let blob = facts.blob.filter(|blob| filled(&blob.pieces) == filled(&placed.pieces));
-    let has_other_claim = || facts.pending.iter().any(|it| it.id > line.id && blob_of(it) == blob_of(line));
+    let blob = facts.blob.filter(|blob| Piece::filled(&blob.pieces) == Piece::filled(&placed.pieces));
+    let has_other_claim = || facts.pending.iter().any(|it| it.id > line.id && it.blob() == line.blob());
     match (judge_version(line, facts), blob) {
         (Some(Verdict::Hold(cause)), _) => Verdict::Hold(cause),
         // Two catalogues handed out its id.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::catalog::row::args;
+use crate::catalog::row::{args, from_larger};
 use crate::catalog::{CatalogError, Tx};
 use crate::model::lifecycle::Lifecycle;
 use crate::model::{Change, Id, LockMode, ObjectLock, Piece, Retention, Run, Time, Version, stored_pieces};
@@ -197,16 +197,8 @@ impl Findings {
 
     pub(crate) async fn store(self, tx: &Tx) -> Result<(), CatalogError> {
         let Self { site, known_until, buckets, versions, places, .. } = self;
-        let newer = |column: &str| {
-            format!(
-                "{column} = CASE WHEN excluded.revision > found.revision THEN excluded.{column} ELSE found.{column} END"
-            )
-        };
-        let larger = |column: &str| {
-            format!(
-                "{column} = CASE WHEN excluded.{column} > found.{column} THEN excluded.{column} ELSE found.{column} END"
-            )
-        };
+        let newer = |column: &str| from_larger("found", column, "revision");
+        let larger = |column: &str| from_larger("found", column, column);
         let [revision, record, blob] = ["revision", "record", "blob_id"].map(newer);
         let is_known = |id: Id, merged: &Merged| merged.record.is_some() && id <= known_until;
 
@@ -222,10 +214,7 @@ impl Findings {
         let head = "INSERT INTO found_buckets AS found
                     (site, name, id, revision, record, removed, known, lock_revision, object_lock,
                      lifecycle_revision, lifecycle) VALUES";
-        let latest = |column: &str, by: &str| {
-            let choice = format!("CASE WHEN excluded.{by} > found.{by} THEN excluded.{column} ELSE found.{column} END");
-            format!("{column} = {choice}, {}", larger(by))
-        };
+        let latest = |column: &str, by: &str| format!("{}, {}", from_larger("found", column, by), larger(by));
         let tail = format!(
             "ON CONFLICT (site, name, id) DO UPDATE SET {revision}, {record}, {}, {},
              removed = found.removed OR excluded.removed, known = found.known OR excluded.known",

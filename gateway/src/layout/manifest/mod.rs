@@ -37,7 +37,7 @@ pub struct Stamp {
     /// Those that are missing, or that are not to be written or looked for.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub cartridges: Vec<Mention>,
-    /// The time that had surely come, if the clock was held.
+    /// The time that had surely come, if the clock was held or the ids ran ahead of it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub witnessed: Option<Time>,
 }

@@ -17,7 +17,7 @@ use crate::catalog::counters::{self, Counter};
 use crate::catalog::{Catalog, CatalogError, tape_extents};
 use crate::config::RecallConfig;
 use crate::model::{CHUNK_BYTES, Id};
-use crate::mover::board::{Board, Unreachable};
+use crate::mover::board::Board;
 
 const READ_BACK_MARGIN: u64 = 2 * CHUNK_BYTES as u64;
 const LONGEST_RUN: u64 = 32 << 20;
@@ -98,11 +98,9 @@ impl Recalls {
 
     pub(in crate::mover) fn fail_unreachable(&self, session: &Session) {
         for barcode in &session.barcodes() {
-            if let Err(cause) = self.0.board.reach(barcode)
-                && !matches!(cause, Unreachable::Elsewhere(_))
-            {
-                let error = ReadError::Unavailable { barcode: barcode.to_owned(), cause: cause.to_string() };
-                session.fail(barcode, 0..u64::MAX, error);
+            let obstacle = self.0.board.lock().obstacle_to_get(barcode);
+            if let Some(cause) = obstacle {
+                session.fail(barcode, 0..u64::MAX, ReadError::Unavailable { barcode: barcode.to_owned(), cause });
             }
         }
     }

@@ -23,9 +23,11 @@ pub(in crate::mover) enum JobError {
     Unexpected(String),
     #[error("it holds what this catalogue did not write; stop the server and run `tapewell rebuild --roll-forward`")]
     Ahead,
-    /// The cartridge has lost its volume, or the end of it.
+    /// The cartridge has lost its volume.
     #[error("{0}")]
     Displaced(String),
+    #[error("its newest index is generation {found}, but {synced} was once synced")]
+    Shortened { found: u64, synced: u64 },
     #[error("it holds {0}")]
     Foreign(String),
     #[error("the data at byte {offset} of an object does not match its checksum")]
@@ -71,9 +73,11 @@ impl JobError {
 
     /// Whether more may be gone than was being read or written.
     pub(super) fn casts_doubt_on_all(&self) -> bool {
-        matches!(self, Self::Displaced(_) | Self::Tape(LtfsError::NotLtfs(_) | LtfsError::NoIndex))
-            || matches!(self, Self::Tape(LtfsError::ReadOnly(_)))
-                && self.blame() == Blame::Cartridge(CartridgeState::Suspect)
+        matches!(
+            self,
+            Self::Displaced(_) | Self::Shortened { .. } | Self::Tape(LtfsError::NotLtfs(_) | LtfsError::NoIndex)
+        ) || matches!(self, Self::Tape(LtfsError::ReadOnly(_)))
+            && self.blame() == Blame::Cartridge(CartridgeState::Suspect)
     }
 
     pub(super) fn blame(&self) -> Blame {
@@ -98,6 +102,7 @@ impl JobError {
             )
             | Self::Unexpected(_)
             | Self::Displaced(_)
+            | Self::Shortened { .. }
             | Self::Checksum { .. } => Blame::Cartridge(Suspect),
             Self::Tape(LtfsError::NotBlank(_)) | Self::Foreign(_) => Blame::Cartridge(Foreign),
             _ => Blame::Nothing,

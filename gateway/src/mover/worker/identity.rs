@@ -9,6 +9,11 @@ use crate::layout::Site;
 use crate::model::Unread;
 use crate::witness;
 
+pub(super) fn expect_all_indexes(cartridge: &Cartridge, volume: &Volume) -> Result<(), JobError> {
+    let (found, synced) = (volume.index().header().generation, cartridge.generation);
+    if found < synced { Err(JobError::Shortened { found, synced }) } else { Ok(()) }
+}
+
 impl Worker {
     pub(super) fn expect_volume(&mut self, cartridge: &Cartridge, contents: Contents) -> Result<Label, JobError> {
         match contents {

@@ -8,7 +8,7 @@ use super::batch::{Claim, Written};
 use super::filling::{Filling, write_changes};
 use super::{JobError, Worker};
 use crate::catalog::tape_queue::Lane;
-use crate::catalog::{CatalogError, cartridges, roster};
+use crate::catalog::{CatalogError, cartridges, ids, roster};
 use crate::layout::{self, Batch, LayoutError, Peer, Stamp, WrittenAhead};
 use crate::model::{CartridgeState, Id};
 use crate::mover::report::Activity;
@@ -146,7 +146,7 @@ impl Worker {
     }
 
     fn stamp(&self, barcode: &str, lane: &Lane) -> Result<Stamp, CatalogError> {
-        let catalog = &self.context.catalog;
+        let (catalog, clock) = (&self.context.catalog, self.context.catalog.clock());
         // Taken first, so that the header has all the news from before this id.
         let batch = self.write(|tx| async move { Ok(tx.next_id()) })?;
         let peers = self.runtime.block_on(cartridges::last_written(catalog.read(), barcode, PEERS_NAMED))?;
@@ -158,7 +158,7 @@ impl Worker {
             barcode: barcode.to_owned(),
             peers: peers.into_iter().map(|(barcode, volume)| Peer { barcode, volume }).collect(),
             cartridges: self.runtime.block_on(roster::mentions(catalog.read()))?,
-            witnessed: catalog.clock().is_held().then(|| catalog.clock().witnessed()),
+            witnessed: Some(clock.witnessed()).filter(|time| clock.is_held() || ids::is_ahead_of(batch, *time)),
         })
     }
 }

@@ -141,6 +141,7 @@ impl Worker {
             return self.hand_over(&job.barcode);
         }
         let cause = outcome.as_ref().err().map(ToString::to_string);
+        let is_displaced = matches!(outcome, Err(JobError::Displaced(_)));
         let blame = outcome.err().map(|error| self.react(&job.barcode, &error));
         if blame.is_none() {
             self.bad_cartridges.clear();
@@ -151,7 +152,7 @@ impl Worker {
         }
         let mut board = self.context.board.lock();
         if blame != Some(Blame::Drive) {
-            board.note_outcome(&job.barcode, cause.clone());
+            board.note_outcome(&job.barcode, cause.clone(), is_displaced);
         }
         if matches!(job.work, Work::Migrate(_)) {
             board.migration_trouble = cause.map(|cause| Trouble::after(board.migration_trouble.as_ref(), cause));

@@ -4,6 +4,7 @@ use tapecore::drive::Tape;
 use tapecore::ltfs::{self, Access, Contents, Format, Index, Label, LtfsError, Volume};
 use uuid::Uuid;
 
+use super::identity::expect_all_indexes;
 use super::{JobError, Worker};
 use crate::catalog::cartridges::{self, Cartridge, Usage};
 use crate::catalog::mounted_volumes;
@@ -246,13 +247,7 @@ impl Worker {
         for repair in volume.repairs() {
             tracing::warn!(barcode = cartridge.barcode, "repaired: {repair}");
         }
-        let (found, synced) = (volume.index().header().generation, cartridge.generation);
-        if found < synced {
-            return Err(JobError::Displaced(format!(
-                "its newest index is generation {found}, but {synced} was once synced"
-            )));
-        }
-        Ok(volume)
+        expect_all_indexes(cartridge, &volume).map(|()| volume)
     }
 
     fn format(&mut self, cartridge: &Cartridge, contents: Contents, lane: &Lane) -> Result<Volume, JobError> {

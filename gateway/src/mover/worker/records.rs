@@ -4,6 +4,7 @@ use std::io::{BufRead, BufReader};
 
 use tapecore::ltfs::{Access, ExtentReader, LtfsError, Volume};
 
+use super::identity::expect_all_indexes;
 use super::{JobError, Worker};
 use crate::catalog::records::Records;
 use crate::catalog::{cartridges, repacks};
@@ -47,13 +48,7 @@ impl Worker {
         let named = barcode.to_owned();
         self.write(async move |tx| cartridges::mark_witnessed(&tx, &named).await)?;
         let value = work(self, &volume)?;
-        let (found, synced) = (volume.index().header().generation, cartridge.generation);
-        if found < synced {
-            return Err(JobError::Displaced(format!(
-                "its newest index is generation {found}, but {synced} was once synced"
-            )));
-        }
-        Ok(value)
+        expect_all_indexes(&cartridge, &volume).map(|()| value)
     }
 
     /// Hands on all lines that can be read, in pages, before it reports a fault of the cartridge.

@@ -55,12 +55,13 @@ impl Sources<'_> {
         let from_tape = places.iter().filter_map(|place| {
             Some((likeness(object, place.of.as_ref().map(|(_, etag)| etag))?, place.pieces.as_slice()))
         });
-        let claims: Vec<_> = from_catalogue.chain(from_tape).map(|(likeness, it)| (likeness, filled(it))).collect();
+        let claims: Vec<_> =
+            from_catalogue.chain(from_tape).map(|(likeness, it)| (likeness, Piece::filled(it))).collect();
         let (best, pieces) = claims.iter().max_by_key(|(likeness, _)| *likeness)?;
         if claims.iter().any(|(likeness, other)| likeness == best && other != pieces) {
             return None;
         }
-        let places: Vec<&Place> = places.into_iter().filter(|place| filled(&place.pieces) == *pieces).collect();
+        let places: Vec<&Place> = places.into_iter().filter(|place| Piece::filled(&place.pieces) == *pieces).collect();
         let stored = stored.filter(|stored| stored.pieces == *pieces);
         Some(Content {
             id: object.blob,
@@ -70,10 +71,6 @@ impl Sources<'_> {
             stored: stored.cloned(),
         })
     }
-}
-
-fn filled(pieces: &[Piece]) -> Vec<Piece> {
-    pieces.iter().filter(|piece| piece.length > 0).cloned().collect()
 }
 
 /// How surely bytes that had this ETag are the object's. A copy in parts gives the same bytes another ETag.

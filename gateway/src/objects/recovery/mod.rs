@@ -11,6 +11,7 @@ mod restock;
 mod roll_call;
 mod seeding;
 mod shelf;
+mod tidy;
 
 pub use import::{FoundBucketReport, Imported, Mapping};
 #[cfg(test)]

@@ -9,12 +9,13 @@ use uuid::Uuid;
 
 use super::restock::Entering;
 use super::shelf::{Origin, Shelf};
-use super::{PAGE, Rebuilt, cartridges, seeding};
+use super::tidy::tidy;
+use super::{Rebuilt, cartridges, seeding};
 use crate::cache::{self, CacheError};
 use crate::catalog::cartridges::Cartridge;
 use crate::catalog::counters::{self, Counter};
 use crate::catalog::policies::Policies;
-use crate::catalog::{self, Catalog, CatalogError, Location, blobs, buckets, found, policy_passes, recopies, repacks};
+use crate::catalog::{self, Catalog, CatalogError, Location, buckets, found, ids, policy_passes, repacks};
 use crate::config::Config;
 use crate::model::{Id, Progress, Time};
 use crate::mover::survey::{self, Libraries, Reading, ReadingError, SurveyError, Surveyor};
@@ -115,6 +116,9 @@ impl Rebuild {
         let ours = readings.iter().filter(|reading| reading.site == Some(site));
         let newest = ours.clone().flat_map(|it| &it.header).max_by_key(|header| header.stamp.batch);
         let witnessed = newest.and_then(|header| header.stamp.witnessed);
+        let was_clock_wrong = ours.clone().flat_map(|it| &it.header).any(|header| {
+            header.stamp.witnessed.is_some_and(|witnessed| ids::is_ahead_of(header.stamp.batch, witnessed))
+        });
         let last_ids = ours.flat_map(|it| {
             it.header
                 .iter()
@@ -123,6 +127,7 @@ impl Rebuild {
                 .chain(it.last_batch.filter(|it| it.0 < i64::MAX / 2))
         });
         let last_id = last_ids.max().unwrap_or_default();
+        let is_order_in_doubt = was_clock_wrong || ids::is_ahead_of(last_id.max(horizon), catalog.clock().now());
         let settle = async move |tx| {
             found::become_site(&tx, site, last_id).await?;
             if let Some(witnessed) = witnessed {
@@ -134,9 +139,9 @@ impl Rebuild {
         let began = Time::now();
         report.cache = cache::reconcile(&config.cache, catalog, site).await?;
         seeding::seed(catalog, site, began, &mut report).await?;
-        let expects_more = enter(config, catalog, site, horizon.0 > 0, &mut report, &*observer).await?;
-        seeding::restate_orphans(catalog, &Policies::new(&config.policy)).await?;
-        tidy(catalog).await?;
+        let expects_more =
+            enter(config, catalog, site, horizon.0 > 0, is_order_in_doubt, &mut report, &*observer).await?;
+        tidy(catalog, &Policies::new(&config.policy)).await?;
         report.unarchived_objects = counters::totals(db).await?.of(Counter::UnarchivedBlobs);
         let end = async move |tx| {
             repacks::reconsider_all(&tx).await?;
@@ -154,6 +159,7 @@ async fn enter(
     catalog: &Catalog,
     site: Uuid,
     had_catalogue: bool,
+    is_order_in_doubt: bool,
     report: &mut Rebuilt,
     observer: &dyn Observer,
 ) -> Result<bool, CatalogError> {
@@ -166,6 +172,7 @@ async fn enter(
         volumes: Arc::new(cartridges::volumes(db).await?),
         is_own: true,
         may_lack_removals,
+        is_order_in_doubt,
         now: catalog.clock().stamp(),
     };
     let has_absent = misses_cartridges || report.absent_cartridges > 0 || !report.problems.is_empty();
@@ -183,19 +190,6 @@ async fn enter(
         shelf.restock(catalog, &entering, report, &progress).await?;
     }
     Ok(misses_cartridges || !report.problems.is_empty() || report.incomplete.count + report.reverted.count > 0)
-}
-
-/// Lets go of what the catalogue had queued for versions and cartridges that have turned out to be gone.
-async fn tidy(catalog: &Catalog) -> Result<(), CatalogError> {
-    while let released @ [_, ..] = &blobs::released(catalog.read(), Time(i64::MAX), PAGE).await?[..] {
-        let released = released.to_vec();
-        catalog.write(async move |tx| blobs::purge(&tx, &released).await).await?;
-    }
-    let mut next = Some(Id(0));
-    while let Some(after) = next {
-        next = catalog.write(async move |tx| recopies::reconsider_after(&tx, after).await).await?;
-    }
-    seeding::drop_stale_changes(catalog).await
 }
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {

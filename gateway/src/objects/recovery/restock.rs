@@ -15,6 +15,7 @@ use crate::catalog::policies::Policies;
 use crate::catalog::records::{self, Subject};
 use crate::catalog::{Catalog, CatalogError, Tx, blobs, buckets, changes, found, restores, uploads, versions};
 use crate::model::{Adopted, Bucket, Change, Id, Progress, Version, Versioning};
+use crate::objects::token;
 use crate::witness::fate::Fate;
 
 /// What entering a page goes by.
@@ -36,7 +37,7 @@ impl Shelf {
         report: &mut Rebuilt,
         progress: &Progress,
     ) -> Result<(), CatalogError> {
-        let (mut after, mut sample, mut is_versioned) = (String::new(), None, false);
+        let (mut after, mut sample, mut versioning) = (String::new(), None, None);
         loop {
             let page = self.page(catalog.read(), &after).await?;
             let Some((last, _)) = page.keys.last_key_value() else { break };
@@ -47,7 +48,9 @@ impl Shelf {
                 if entering.had_catalogue && row.fate.exists() && row.entry.is_none() {
                     report.added.add(version);
                 }
-                is_versioned |= row.fate.exists() && version.version_id.is_some();
+                if row.fate.exists() && versioning != Some(Versioning::Enabled) {
+                    versioning = versioning_shown_by(version).or(versioning);
+                }
                 if sample.is_none() && (row.fate.exists() || row.fate == Fate::Lacking) {
                     sample = Some(version.clone());
                 }
@@ -60,7 +63,7 @@ impl Shelf {
             |(id, version): (Id, Version)| Bucket { id, ..Bucket::new(&self.name, &version.owner, version.modified) };
         let mut bucket = self.record.clone().or(self.live.zip(sample).map(stand_in));
         if let Some(bucket) = &mut bucket {
-            bucket.versioning = bucket.versioning.or(is_versioned.then_some(Versioning::Enabled));
+            bucket.versioning = bucket.versioning.or(versioning);
             report.buckets += 1;
             report.buckets_without_settings.extend((bucket.revision.0 == 0).then(|| self.name.clone()));
         }
@@ -79,6 +82,15 @@ impl Shelf {
             }
         };
         catalog.write(save).await
+    }
+}
+
+/// What a bucket that holds this version has been set to, whatever its record says.
+fn versioning_shown_by(version: &Version) -> Option<Versioning> {
+    match &version.version_id {
+        Some(id) if *id == token::given_in_rebuild(version.id) => Some(Versioning::Suspended),
+        Some(_) => Some(Versioning::Enabled),
+        None => version.object.is_none().then_some(Versioning::Suspended),
     }
 }
 
@@ -161,9 +173,15 @@ impl Store<'_> {
         for (content, gained) in key.contents.iter().zip(gained) {
             blobs.push(if let Some(gained) = gained { self.blob(content, gained).await? } else { content.id });
         }
-        // Removals come first, since a new null version may take the place of one.
-        for row in key.rows.iter().filter(|row| !row.fate.exists()) {
-            self.remove(key, row).await?;
+        // These come first, since a new null version may take the place of one.
+        for row in &key.rows {
+            if !row.fate.exists() {
+                self.remove(key, row).await?;
+            } else if let Some((entry, version)) = row.entry.as_ref().zip(row.candidate.version.as_ref())
+                && entry.version.version_id != version.version_id
+            {
+                versions::set_shown_id(self.tx, &entry.version, version.shown_id()).await?;
+            }
         }
         let mut rank = 0..;
         for row in key.rows.iter().filter(|row| row.fate.exists()) {
@@ -175,8 +193,8 @@ impl Store<'_> {
                     self.record_renumbered(&version, content).await?;
                 }
             }
-            if row.is_relocked {
-                self.record_relocked(row, &mut version).await?;
+            if row.is_relocked || row.is_kept_beside {
+                self.record_amended(row, &mut version).await?;
             }
             self.enter(row, version, rank.next() == Some(0)).await?;
         }
@@ -203,7 +221,7 @@ impl Store<'_> {
         self.record(version, Change::Adopted(Box::new(adopted))).await
     }
 
-    async fn record_relocked(&self, row: &Judged, version: &mut Version) -> Result<(), CatalogError> {
+    async fn record_amended(&self, row: &Judged, version: &mut Version) -> Result<(), CatalogError> {
         let listed =
             versions::whole(self.tx, row.entry.iter().cloned().collect()).await?.pop().and_then(|it| it.object);
         if let Some((object, listed)) = version.object.as_mut().zip(listed) {
@@ -319,6 +337,9 @@ impl Rebuilt {
         }
         if row.is_relocked {
             self.relocked.add(version);
+        }
+        if row.is_kept_beside && row.fate.exists() {
+            self.kept_beside.add(version);
         }
         if row.fate == Fate::Reverted {
             self.reverted.add(version);

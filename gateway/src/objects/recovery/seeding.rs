@@ -5,9 +5,9 @@ use uuid::Uuid;
 use super::location::locate;
 use super::{Named, PAGE, Rebuilt, cartridges};
 use crate::catalog::found::{self, Findings, Removal};
-use crate::catalog::policies::Policies;
+
 use crate::catalog::records::{self, Said, Subject, subject_of};
-use crate::catalog::{Catalog, CatalogError, Db, Tx, adoption, buckets, changes, damage, listing, versions};
+use crate::catalog::{Catalog, CatalogError, Db, Tx, adoption, changes, damage, listing, versions};
 use crate::model::{Change, Id, Time, Version};
 
 /// The removals that it remembers or has yet to write, and the versions whose bytes are not where it thought.
@@ -105,53 +105,6 @@ pub(super) async fn seed_bucket(catalog: &Catalog, site: Uuid, bucket: Id) -> Re
     while let Some(last) = page.last().cloned() {
         note_versions(catalog, site, versions::whole(catalog.read(), page).await?).await?;
         page = listing::walk(catalog.read(), bucket, "", Some(&last), PAGE).await?;
-    }
-    Ok(())
-}
-
-/// Queues the delete markers and other records that the catalogue has, and that were only on volumes which are gone.
-pub(super) async fn restate_orphans(catalog: &Catalog, policies: &Policies) -> Result<(), CatalogError> {
-    loop {
-        let policies = policies.clone();
-        let page = catalog.write(async move |tx| {
-            let Some(orphans) = records::take_orphans(&tx).await? else { return Ok(false) };
-            for Subject { id, bucket, key } in orphans {
-                let Some(bucket) = buckets::get(&tx, &bucket).await? else { continue };
-                let mut entries = adoption::versions_of(&tx, bucket.id, &[&key]).await?;
-                entries.retain(|entry| entry.version.id == id);
-                let version = versions::whole(&tx, entries).await?.pop().map(|it| Change::Version(Box::new(it)));
-                let own = (bucket.id == id).then(|| Change::Bucket(Box::new(bucket.clone())));
-                let Some(change) = version.or(own) else { continue };
-                for lane in policies.of(&bucket, &key).lanes() {
-                    changes::carry(&tx, bucket.id, &change, &lane).await?;
-                }
-            }
-            Ok::<_, CatalogError>(true)
-        });
-        if !page.await? {
-            return Ok(());
-        }
-    }
-}
-
-/// Drops the queued records of versions that the rebuild has found to be gone, which would only puzzle the next.
-pub(super) async fn drop_stale_changes(catalog: &Catalog) -> Result<(), CatalogError> {
-    let (db, mut after) = (catalog.read(), Id(0));
-    while let page @ [.., (last, ..)] = &found::unwritten_changes(db, after, PAGE).await?[..] {
-        after = *last;
-        let mut stale = Vec::new();
-        for (id, change, _) in page {
-            let Change::Version(version) = change else { continue };
-            let bucket_id = buckets::get(db, &version.bucket).await?.unwrap_or_default().id;
-            if versions::revision_of(db, &Version { bucket_id, ..*version.clone() }).await?.is_none()
-                && found::pending(db, &version.bucket, &[&version.key]).await?.iter().all(|it| it.id != version.id)
-            {
-                stale.push(*id);
-            }
-        }
-        if !stale.is_empty() {
-            catalog.write(async move |tx| changes::finish(&tx, &stale, true).await).await?;
-        }
     }
     Ok(())
 }

@@ -12,6 +12,7 @@ use crate::catalog::found::{self, FoundBucket, FoundVersion, Locks, Removal};
 use crate::catalog::versions::Entry;
 use crate::catalog::{CatalogError, Db, adoption};
 use crate::model::{Bucket, Id, Time, Version, Versioning};
+use crate::objects::token;
 use crate::witness::fate::{Candidate, Fate, decide};
 
 /// Whose records were found, and where their data can be read.
@@ -23,6 +24,8 @@ pub(super) struct Origin {
     pub(super) is_own: bool,
     /// Whether the catalogue has applied deletions that it does not remember, and that were not read either.
     pub(super) may_lack_removals: bool,
+    /// Whether a wrong clock may have given the earlier of two catalogues' writes the higher id.
+    pub(super) is_order_in_doubt: bool,
     pub(super) now: Time,
 }
 
@@ -67,6 +70,8 @@ pub(super) struct Judged {
     pub(super) was_pending: bool,
     /// Whether it has got back a lock that its last revision lacked.
     pub(super) is_relocked: bool,
+    /// Whether it was the `null` version, and has been given an id so that it need not be taken as overwritten.
+    pub(super) is_kept_beside: bool,
     locks: Locks,
     /// The id of its bytes in the records that were found.
     named_blob: Option<Id>,
@@ -167,7 +172,11 @@ impl Shelf {
             |row: &Judged| row.candidate.version.as_ref().map(|it| Some(it.bucket_id).filter(|id| !self.takes(*id)));
         for bucket in rows.iter().filter_map(stray_in).collect::<BTreeSet<_>>() {
             let mut group: Vec<_> = rows.iter_mut().filter(|row| stray_in(row).is_none_or(|it| it == bucket)).collect();
-            let fates = decide(group.iter().map(|row| &row.candidate));
+            let mut fates = decide(group.iter().map(|row| &row.candidate));
+            if self.origin.is_order_in_doubt && bucket.is_none() {
+                group.iter_mut().zip(fates).for_each(|(row, fate)| row.keep_if_only_outranked(fate));
+                fates = decide(group.iter().map(|row| &row.candidate));
+            }
             for (row, fate) in group.iter_mut().zip(fates) {
                 row.fate = match fate {
                     _ if fate == Fate::Gone || row.candidate.version.is_none() => Fate::Gone,
@@ -176,6 +185,19 @@ impl Shelf {
                     _ => fate,
                 };
             }
+        }
+    }
+}
+
+impl Judged {
+    /// Where no record says that it was overwritten, the clock would be the one witness.
+    fn keep_if_only_outranked(&mut self, fate: Fate) {
+        let Candidate { id, version: Some(version), removal: Removal::None, is_whole: true } = &mut self.candidate
+        else {
+            return;
+        };
+        if fate == Fate::Gone && version.version_id.is_none() {
+            (version.version_id, self.is_kept_beside) = (Some(token::given_in_rebuild(*id)), true);
         }
     }
 }
@@ -228,6 +250,7 @@ fn merge(found: Vec<FoundVersion>, entries: Vec<Entry>) -> BTreeMap<String, Key>
         content: None,
         was_pending: false,
         is_relocked: false,
+        is_kept_beside: false,
         locks: Locks::default(),
         named_blob: None,
     };

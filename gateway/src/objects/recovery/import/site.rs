@@ -103,6 +103,7 @@ impl Store {
             volumes: Arc::new(volumes),
             is_own: false,
             may_lack_removals: false,
+            is_order_in_doubt: false,
             now: self.catalog.clock().stamp(),
         };
         let shelves = buckets.chunk_by(|one, next| one.name == next.name).map(|found| Shelf::new(&origin, found, None));

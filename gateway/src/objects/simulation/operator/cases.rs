@@ -138,3 +138,13 @@ fn a_marker_that_only_a_backup_has_is_written_to_tape_again() {
         FLUSH,
     ]);
 }
+
+#[test]
+fn a_write_that_a_wrong_clock_dated_does_not_do_away_with_a_later_one() {
+    let [leap, back] = [400, 0].map(|days_off| Offline(Chore::SetClock(days_off)));
+    let lost_future = [put(PLAIN, "a"), FLUSH, Operator(Command::Snapshot), leap, put(PLAIN, "a"), FLUSH, back];
+    // By then the wrong date may have passed.
+    for days in [0, 500] {
+        play(&[&lost_future[..], &[RESTORE_SNAPSHOT, put(PLAIN, "a"), FLUSH, Offline(Chore::PassDays(days))]].concat());
+    }
+}

@@ -11,6 +11,7 @@ use super::story::{PERIOD_DAYS, RULED_PREFIX};
 use crate::model::{Id, Time, Version};
 use crate::objects::simulation::client::serial_of;
 use crate::objects::simulation::model::Name;
+use crate::objects::token;
 
 /// The true time is read a moment apart from the server's.
 const SLACK: Duration = Duration::from_hours(1);
@@ -50,6 +51,8 @@ pub(super) struct Fact {
     pub(super) serial: Option<usize>,
     /// Absent until it has been seen.
     pub(super) id: Option<Id>,
+    /// The id of the bucket in which it was first seen.
+    pub(super) home: Option<Id>,
     pub(super) is_null: bool,
     /// Like every time here, by the true clock.
     pub(super) born: Time,
@@ -67,6 +70,12 @@ pub(super) struct Fact {
     pub(super) replaced_by: Option<Number>,
     /// Its removal was reported on tape.
     pub(super) is_buried: bool,
+}
+
+impl Fact {
+    fn see(&mut self, version: &Version) {
+        (self.id, self.home) = (Some(version.id), self.home.or(Some(version.bucket_id)));
+    }
 }
 
 impl fmt::Debug for Fact {
@@ -104,6 +113,7 @@ impl Ledger {
             name: name.clone(),
             serial,
             id: None,
+            home: None,
             is_null,
             born: now,
             retained_from_birth: Time::default(),
@@ -119,14 +129,14 @@ impl Ledger {
     }
 
     pub(super) fn acknowledge(&mut self, number: Number, version: &Version) {
-        self.facts[number].id = Some(version.id);
+        self.facts[number].see(version);
         self.listed.insert(number);
     }
 
     /// The fact of a version that the server shows. Nothing may appear that nobody asked for.
     pub(super) fn identify(&mut self, version: &Version, now: Time) -> Number {
         let serial = version.object.as_ref().map(|_| serial_of(version));
-        let is_null = version.version_id.is_none();
+        let is_null = version.version_id.as_ref().is_none_or(|id| *id == token::given_in_rebuild(version.id));
         let of_key = |fact: &Fact| fact.name.bucket == version.bucket && fact.name.key == version.key;
         let find = |id| {
             let is_it = |fact: &Fact| fact.serial == serial && fact.id == id && fact.is_null == is_null;
@@ -140,7 +150,7 @@ impl Ledger {
             (self.facts[number].is_null, self.facts[number].may_go) = (is_null, true);
             number
         });
-        self.facts[number].id = Some(version.id);
+        self.facts[number].see(version);
         number
     }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use tapecore::emulator::{self, Access};
+use tapecore::emulator::{self, Access, VirtualLibrary};
 use tapecore::ltfs::{self, Contents, Volume};
 
 use crate::catalog::backup::back_up;
@@ -115,6 +115,8 @@ impl<'a> Premises<'a> {
     pub(super) fn fetch(&self, barcode: &str) {
         self.site.tell(format!("    {barcode} comes back"));
         self.site.count("cartridges returned", 1);
+        // Unless the library has seen it gone, it would be back in the mail slot that it was taken from.
+        VirtualLibrary::open(self.site.config.libraries[0].as_virtual().unwrap().for_emulator()).unwrap();
         fs::rename(file_in(&self.vault, barcode), self.file(barcode)).unwrap();
     }
 

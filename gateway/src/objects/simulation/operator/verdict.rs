@@ -14,11 +14,10 @@ impl Ledger {
             let Some(version) = listing.get(&number) else {
                 let what = if fact.moved_to.is_empty() { "lost" } else { "vanished in a move" };
                 // A bucket that one catalogue removed is not brought back for another's delete marker.
+                let is_hidden = |it: &Fact| it.name == fact.name && it.home == fact.home && it.id < fact.id;
                 let is_idle_marker = fact.serial.is_none()
                     && self.emptied.contains(fact.name.bucket)
-                    && listing
-                        .values()
-                        .all(|it| it.bucket != fact.name.bucket || it.key != fact.name.key || Some(it.id) > fact.id);
+                    && !listing.keys().any(|listed| is_hidden(&self.facts[*listed]));
                 let is_owed = fact.on_tape.is_some() && !is_idle_marker && !self.is_accounted_for(number, listing);
                 assert!(!is_owed, "{what}, though it was reported on tape: {fact:?}");
                 continue;

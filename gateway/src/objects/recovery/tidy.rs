@@ -1,0 +1,64 @@
+//! Bringing the catalogue's queues into line with what a rebuild has entered.
+
+use super::PAGE;
+use crate::catalog::policies::Policies;
+use crate::catalog::records::{self, Subject};
+use crate::catalog::{Catalog, CatalogError, adoption, blobs, buckets, changes, found, recopies, versions};
+use crate::model::{Change, Id, Version};
+
+pub(super) async fn tidy(catalog: &Catalog, policies: &Policies) -> Result<(), CatalogError> {
+    restate_orphans(catalog, policies).await?;
+    blobs::purge_all_released(catalog).await?;
+    let mut next = Some(Id(0));
+    while let Some(after) = next {
+        next = catalog.write(async move |tx| recopies::reconsider_after(&tx, after).await).await?;
+    }
+    drop_stale_changes(catalog).await
+}
+
+/// Queues the delete markers and other records that the catalogue has, and that were only on volumes which are gone.
+async fn restate_orphans(catalog: &Catalog, policies: &Policies) -> Result<(), CatalogError> {
+    loop {
+        let policies = policies.clone();
+        let page = catalog.write(async move |tx| {
+            let Some(orphans) = records::take_orphans(&tx).await? else { return Ok(false) };
+            for Subject { id, bucket, key } in orphans {
+                let Some(bucket) = buckets::get(&tx, &bucket).await? else { continue };
+                let mut entries = adoption::versions_of(&tx, bucket.id, &[&key]).await?;
+                entries.retain(|entry| entry.version.id == id);
+                let version = versions::whole(&tx, entries).await?.pop().map(|it| Change::Version(Box::new(it)));
+                let own = (bucket.id == id).then(|| Change::Bucket(Box::new(bucket.clone())));
+                let Some(change) = version.or(own) else { continue };
+                for lane in policies.of(&bucket, &key).lanes() {
+                    changes::carry(&tx, bucket.id, &change, &lane).await?;
+                }
+            }
+            Ok::<_, CatalogError>(true)
+        });
+        if !page.await? {
+            return Ok(());
+        }
+    }
+}
+
+/// Drops the queued records of versions that the rebuild has found to be gone, which would only puzzle the next.
+async fn drop_stale_changes(catalog: &Catalog) -> Result<(), CatalogError> {
+    let (db, mut after) = (catalog.read(), Id(0));
+    while let page @ [.., (last, ..)] = &found::unwritten_changes(db, after, PAGE).await?[..] {
+        after = *last;
+        let mut stale = Vec::new();
+        for (id, change, _) in page {
+            let Change::Version(version) = change else { continue };
+            let bucket_id = buckets::get(db, &version.bucket).await?.unwrap_or_default().id;
+            if versions::revision_of(db, &Version { bucket_id, ..*version.clone() }).await?.is_none()
+                && found::pending(db, &version.bucket, &[&version.key]).await?.iter().all(|it| it.id != version.id)
+            {
+                stale.push(*id);
+            }
+        }
+        if !stale.is_empty() {
+            catalog.write(async move |tx| changes::finish(&tx, &stale, true).await).await?;
+        }
+    }
+    Ok(())
+}
