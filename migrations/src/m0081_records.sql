@@ -76,3 +76,9 @@ CREATE TABLE lost_parts (
     number BIGINT NOT NULL,
     PRIMARY KEY (upload, number)
 );
+
+-- Whether a lifecycle rule waits for the cartridges that are not witnessed to be looked at, by whichever node can.
+ALTER TABLE site ADD COLUMN wants_witness BOOLEAN NOT NULL DEFAULT FALSE;
+
+-- Those to which a rebuild has added objects that their remotes may lack.
+CREATE TABLE unsynced_buckets (name TEXT PRIMARY KEY);

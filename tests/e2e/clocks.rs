@@ -13,6 +13,9 @@ use crate::rebuild::burn_and_rebuild;
 pub const EXPIRE_AFTER_A_WEEK: &str = "<LifecycleConfiguration><Rule><Filter></Filter><Status>Enabled</Status>\
     <Expiration><Days>7</Days></Expiration></Rule></LifecycleConfiguration>";
 
+pub const EXPIRE_AT_ONCE: &str = "<LifecycleConfiguration><Rule><Filter></Filter><Status>Enabled</Status>\
+    <Expiration><Date>2020-01-01T00:00:00Z</Date></Expiration></Rule></LifecycleConfiguration>";
+
 /// For its server and its commands.
 async fn with_settable_clock(mut site: Site) -> Site {
     let [source, library, shift] = ["shifted_clock.c", "shifted_clock.so", "shift"].map(|name| site.path().join(name));

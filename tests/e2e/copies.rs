@@ -5,6 +5,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use sha2::{Digest, Sha256};
 
 use crate::archive_classes::{put_in_class, restore, restored};
+use crate::erasure::vault_away;
 use crate::harness::{RawRequest, Site, data};
 use crate::multipart::{PART, Upload};
 use crate::rebuild::burn_and_rebuild;
@@ -173,4 +174,19 @@ async fn a_copy_that_waits_for_the_robot_keeps_its_connection_alive() {
     assert_eq!(lost.error().1, "PreconditionFailed");
     let head = site.raw("HEAD", "/vault/copy").send().await;
     assert_eq!(won.header("x-amz-version-id").unwrap(), head.header("x-amz-version-id").unwrap());
+}
+
+#[tokio::test]
+async fn a_copy_onto_itself_keeps_its_parts_if_they_are_the_last_good_bytes() {
+    let site = Site::with_bucket("vault").await;
+    let body = data(1, 100_000);
+    site.put("vault", "source", &body).await;
+    site.ok("flush").await;
+    let upload = Upload::start(&site, "source").await;
+    let part = copy_part(&site, &upload, "source", 1, 0..body.len()).await;
+    site.ok("evict --all").await;
+    vault_away(&site, "TW0001L9").await;
+    assert!(site.refused("repack --lost TW0001L9").await.contains("could not be moved"));
+    upload.completion(&[&part]).send().await.unwrap();
+    assert!(site.get("vault", "source").await == body);
 }

@@ -5,9 +5,9 @@ use std::fs;
 use serde_json::{Value, json};
 use tokio::process::Command;
 
-use crate::clocks::EXPIRE_AFTER_A_WEEK;
+use crate::clocks::{EXPIRE_AFTER_A_WEEK, EXPIRE_AT_ONCE};
 use crate::erasure::{AT_ONCE, VERSIONED, store, vault, vault_away};
-use crate::harness::{FIRST_CARTRIDGE, Site, run, small_library, wait_until};
+use crate::harness::{Cluster, FIRST_CARTRIDGE, Site, run, small_library, wait_until};
 use crate::rebuild::{burn, burn_and_rebuild};
 
 const LOCKED: (&str, &str) = ("x-amz-bucket-object-lock-enabled", "true");
@@ -92,11 +92,25 @@ async fn a_lifecycle_rule_deletes_nothing_by_an_old_catalogue() {
     site.raw("PUT", "/vault/key?tagging").body(tags).send().await;
     site.ok("flush").await;
     go_back(&mut site).await;
-    let rule = "<LifecycleConfiguration><Rule><Filter></Filter><Status>Enabled</Status>\
-        <Expiration><Date>2020-01-01T00:00:00Z</Date></Expiration></Rule></LifecycleConfiguration>";
-    assert_eq!(site.raw("PUT", "/vault?lifecycle").body(rule).send().await.status, 200);
+    assert_eq!(site.raw("PUT", "/vault?lifecycle").body(EXPIRE_AT_ONCE).send().await.status, 200);
     wait_until("the cartridge to be looked at", async || is_critical(&site).await).await;
     assert_eq!(site.keys("vault").await, ["key"]);
+}
+
+#[tokio::test]
+async fn a_node_without_drives_expires_nothing_until_another_has_looked_at_tape() {
+    let Some(cluster) = Cluster::new() else { return };
+    let [mut with_drive, mut without] = cluster.start([&cluster.drive(1), "library = []"]).await;
+    with_drive.create_bucket("vault").await;
+    store(&with_drive, "key").await;
+    with_drive.stop().await;
+    without.restart().await;
+    assert_eq!(without.raw("PUT", "/vault?lifecycle").body(EXPIRE_AT_ONCE).send().await.status, 200);
+    let is_waiting = async || without.attention().await.contains("Lifecycle rules wait");
+    wait_until("the rule to wait", is_waiting).await;
+    assert_eq!(without.keys("vault").await, ["key"]);
+    with_drive.start().await;
+    wait_until("the object to expire", async || without.keys("vault").await.is_empty()).await;
 }
 
 #[tokio::test]

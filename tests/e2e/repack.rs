@@ -137,6 +137,19 @@ async fn thresholds_choose_sparse_and_old_cartridges_and_objects_that_span_them_
 }
 
 #[tokio::test]
+async fn a_threshold_passes_over_a_cartridge_whose_repack_would_leave_as_much_dead_elsewhere() {
+    let site = site(&small_library(1, 4, "").replace("64 MB", "16 MB")).await;
+    site.put("vault", "a-dead", &data(1, 8 * MIB)).await;
+    site.put("vault", "b-spanning", &data(2, 12 * MIB)).await;
+    site.ok("flush").await;
+    site.raw("DELETE", "/vault/a-dead").send().await;
+    site.flush_and_evict().await;
+    let first = site.cartridge("TW0001L9").await;
+    assert!(first["live_bytes"].as_u64().unwrap() * 2 < first["used_bytes"].as_u64().unwrap(), "{first}");
+    assert!(site.ok("repack").await.contains("No cartridge is due"));
+}
+
+#[tokio::test]
 async fn a_copy_that_is_no_longer_asked_for_is_dropped_unless_it_is_locked() {
     let site = Site::running(&small_library(2, 4, &format!("[policy]\ncopies = 2\n{AT_ONCE}"))).await;
     site.s3().create_bucket().bucket("vault").object_lock_enabled_for_bucket(true).send().await.unwrap();

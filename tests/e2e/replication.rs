@@ -2,7 +2,10 @@
 
 use aws_sdk_s3::types::{BucketVersioningStatus, VersioningConfiguration};
 
+use crate::clocks::EXPIRE_AT_ONCE;
+use crate::erasure::store;
 use crate::harness::{ACCESS_KEY, Cluster, MIB, SECRET_KEY, Site, data, wait_until};
+use crate::rebuild::{burn, burn_and_rebuild};
 
 fn remote(far: &Site) -> String {
     format!(
@@ -232,15 +235,58 @@ async fn lifecycle_waits_until_an_object_has_been_replicated() {
     near.put("vault", "unreplicated", b"goes at once").await;
     replicate(&near, "s3://vault/sent/", "far", "false").await;
     near.put("vault", "sent/key", b"waits").await;
-    let rule = "<LifecycleConfiguration><Rule><Filter></Filter><Status>Enabled</Status>\
-        <Expiration><Date>2020-01-01T00:00:00.000Z</Date></Expiration></Rule></LifecycleConfiguration>";
-    assert_eq!(near.raw("PUT", "/vault?lifecycle").body(rule).send().await.status, 200);
+    assert_eq!(near.raw("PUT", "/vault?lifecycle").body(EXPIRE_AT_ONCE).send().await.status, 200);
     wait_until("a pass", async || near.raw("HEAD", "/vault/unreplicated").send().await.status == 404).await;
     assert_eq!(status_of(&near, "/vault/sent/key").await, "PENDING");
 
     far.start().await;
     wait_until("the object to expire", async || near.keys("vault").await.is_empty()).await;
     assert_eq!(far.get("vault", "sent/key").await, b"waits");
+}
+
+#[tokio::test]
+async fn after_a_rebuild_lifecycle_waits_for_a_sync() {
+    let mut far = Site::with_bucket("vault").await;
+    far.stop().await;
+    let mut near = Site::running(&remote(&far)).await;
+    near.create_bucket("vault").await;
+    replicate(&near, "s3://vault/sent/", "far", "false").await;
+    for key in ["sent/key", "unreplicated"] {
+        near.put("vault", key, b"waits").await;
+    }
+    burn_and_rebuild(&mut near).await;
+    far.start().await;
+    assert_eq!(near.raw("PUT", "/vault?lifecycle").body(EXPIRE_AT_ONCE).send().await.status, 200);
+    wait_until("a pass", async || near.raw("HEAD", "/vault/unreplicated").send().await.status == 404).await;
+    assert_eq!(near.keys("vault").await, ["sent/key"]);
+    assert!(near.attention().await.contains("`tapewell replication sync s3://vault`"));
+
+    near.ok("replication sync s3://vault").await;
+    wait_until("the object to expire", async || near.keys("vault").await.is_empty()).await;
+    assert_eq!(far.get("vault", "sent/key").await, b"waits");
+    assert!(!near.attention().await.contains("sync"));
+}
+
+#[tokio::test]
+async fn a_move_that_is_undone_here_is_not_made_there() {
+    let mut far = Site::with_bucket("vault").await;
+    let mut near = Site::on_sqlite(&remote(&far));
+    near.start().await;
+    near.create_bucket("vault").await;
+    replicate(&near, "s3://vault", "far", "true").await;
+    store(&near, "old").await;
+    drained(&near).await;
+    far.stop().await;
+    near.raw("PUT", "/vault/new").header("x-amz-copy-source", "vault/old").send().await;
+    near.raw("DELETE", "/vault/old").send().await;
+    near.ok("catalog backup old.sqlite").await;
+    near.kill().await;
+    burn(&near);
+    near.ok("rebuild --backup old.sqlite").await;
+    far.start().await;
+    near.start().await;
+    drained(&near).await;
+    assert_eq!(far.keys("vault").await, ["old"]);
 }
 
 #[tokio::test]

@@ -21,7 +21,7 @@ const FORMAT: &str = "tapewell-cache 1";
 pub(super) const MARKER: &str = "format";
 const TALLY: &str = "tally";
 /// A prime, because ids are mostly round numbers.
-const SHARDS: i64 = 251;
+const SHARDS: i64 = crate::seams::fewer(251, 7) as i64;
 const RESERVE_BYTES: u64 = 256 << 20;
 
 /// Every method blocks.

@@ -22,16 +22,32 @@ pub(crate) struct Footprint {
     directory: PathBuf,
     stem: String,
     name: String,
+    incarnation: Id,
 }
 
 impl Footprint {
     pub(crate) fn new(cache: &Path, site: Uuid, node: &str, incarnation: Id) -> Self {
         let stem = format!("{site}+{node}+");
-        Self { directory: cache.join("nodes"), name: format!("{stem}{incarnation}"), stem }
+        Self { directory: cache.join("nodes"), name: format!("{stem}{incarnation}"), stem, incarnation }
     }
 
     pub(crate) fn exists(&self) -> io::Result<bool> {
         self.directory.join(&self.name).try_exists()
+    }
+
+    /// That of a later start counts too, since a catalogue that has gone back does not know of it.
+    pub(crate) fn is_or_was_there(&self) -> io::Result<bool> {
+        if self.exists()? || !self.directory.try_exists()? {
+            return self.exists();
+        }
+        for entry in fs::read_dir(&self.directory)? {
+            let name = entry?.file_name();
+            let incarnation = name.to_str().and_then(|name| name.strip_prefix(&self.stem)?.parse().ok());
+            if incarnation.is_some_and(|it| Id(it) > self.incarnation) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     pub(crate) fn leave(&self) -> io::Result<()> {
@@ -63,5 +79,21 @@ impl Cache {
                 stop.run_until_cancelled(renewed).await;
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_later_start_of_the_same_node_vouches_for_the_cache() {
+        let cache = tempfile::tempdir().unwrap();
+        let footprint = |node, incarnation| Footprint::new(cache.path(), Uuid::nil(), node, Id(incarnation));
+        assert!(!footprint("a", 5).is_or_was_there().unwrap());
+        footprint("a", 10).leave().unwrap();
+        let seen = [("a", 5), ("a", 10), ("a", 11), ("b", 5)]
+            .map(|(node, start)| footprint(node, start).is_or_was_there().unwrap());
+        assert_eq!(seen, [true, true, false, false]);
     }
 }

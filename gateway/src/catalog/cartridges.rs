@@ -199,6 +199,14 @@ pub(crate) async fn mark_witnessed(tx: &Tx, barcode: &str) -> Result<(), Catalog
     tx.execute("UPDATE cartridges SET is_witnessed = TRUE WHERE barcode = $1", args![barcode]).await.map(drop)
 }
 
+pub(crate) async fn is_witness_wanted(db: &Db) -> Result<bool, CatalogError> {
+    db.one("SELECT wants_witness FROM site", args![]).await
+}
+
+pub(crate) async fn want_witness(tx: &Tx, is_wanted: bool) -> Result<(), CatalogError> {
+    tx.execute("UPDATE site SET wants_witness = $1", args![is_wanted]).await.map(drop)
+}
+
 /// The cartridges at hand that a later catalogue would have written next, and that have not been looked at.
 pub(crate) async fn unwitnessed(db: &Db) -> Result<Vec<String>, CatalogError> {
     let sql = "SELECT barcode FROM cartridges WHERE state = 'open' AND present AND NOT is_witnessed";

@@ -12,7 +12,7 @@ use tapewell_migrations::{Migrator, MigratorTrait};
 use super::{CatalogError, Db, postgres, sqlite};
 use crate::config::Config;
 
-const READERS: u32 = 4;
+const READERS: u32 = crate::seams::fewer(4, 2);
 const POSTGRES_READERS: u32 = 8;
 const READER_CACHE_KIB: u32 = 8 << 10;
 const WRITER_CACHE_KIB: u32 = 24 << 10;

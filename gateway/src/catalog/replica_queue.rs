@@ -139,6 +139,17 @@ pub(crate) async fn of_version(db: &Db, version: Id) -> Result<Vec<Queued>, Cata
     db.all(&format!("SELECT {COLUMNS} FROM replica_queue WHERE version = $1"), args![version]).await
 }
 
+/// Keeps the deletions of a key that are still queued from being sent.
+pub(crate) async fn withdraw_deletions(tx: &Tx, bucket: Id, key: &str) -> Result<(), CatalogError> {
+    let sql = format!("SELECT {COLUMNS} FROM replica_queue WHERE bucket_id = $1 AND object_key = $2");
+    for change in tx.all::<Queued>(&sql, args![bucket, key.as_bytes()]).await? {
+        if !matches!(change.action, Action::Put | Action::Tag) {
+            finish(tx, &change).await?;
+        }
+    }
+    Ok(())
+}
+
 /// The first changes of a remote, due or not.
 pub(crate) async fn oldest(db: &Db, remote: &str, limit: usize) -> Result<Vec<Queued>, CatalogError> {
     db.all(&format!("SELECT {COLUMNS} FROM replica_queue WHERE remote = $1 ORDER BY id LIMIT $2"), args![remote, limit])

@@ -31,3 +31,16 @@ pub(crate) async fn prune(tx: &Tx, version: Id) -> Result<(), CatalogError> {
     let sql = "DELETE FROM replicas WHERE version = $1 AND NOT EXISTS (SELECT 1 FROM replica_queue WHERE version = $1)";
     tx.execute(sql, args![version]).await.map(drop)
 }
+
+/// For a bucket to which a rebuild has added objects. Tape does not say whether they were sent.
+pub(crate) async fn note_unsynced(tx: &Tx, bucket: &str) -> Result<(), CatalogError> {
+    tx.execute("INSERT INTO unsynced_buckets (name) VALUES ($1) ON CONFLICT DO NOTHING", args![bucket]).await.map(drop)
+}
+
+pub(crate) async fn note_synced(tx: &Tx, bucket: &str) -> Result<(), CatalogError> {
+    tx.execute("DELETE FROM unsynced_buckets WHERE name = $1", args![bucket]).await.map(drop)
+}
+
+pub(crate) async fn unsynced(db: &Db) -> Result<Vec<String>, CatalogError> {
+    db.all("SELECT name FROM unsynced_buckets ORDER BY name", args![]).await
+}

@@ -216,6 +216,13 @@ pub(crate) async fn count_on(db: &Db, barcode: &str) -> Result<u64, CatalogError
     db.one("SELECT COUNT(*) FROM tape_extents WHERE barcode = $1", args![barcode]).await
 }
 
+/// How much of the copies on a cartridge lies on others, since their objects span cartridges.
+pub(crate) async fn bytes_continued_from(db: &Db, barcode: &str) -> Result<u64, CatalogError> {
+    let sql = "SELECT CAST(COALESCE(SUM(length), 0) AS BIGINT) FROM tape_extents
+               WHERE (blob_id, copy) IN (SELECT blob_id, copy FROM tape_extents WHERE barcode = $1) AND barcode <> $1";
+    db.one(sql, args![barcode]).await
+}
+
 /// How many objects on a cartridge have no other copy in a library.
 pub(crate) async fn count_sole_on(db: &Db, barcode: &str) -> Result<u64, CatalogError> {
     let sql = "SELECT COUNT(DISTINCT e.blob_id) FROM tape_extents e JOIN blobs b ON b.id = e.blob_id

@@ -193,6 +193,12 @@ impl State {
         self.drives.iter().enumerate().any(|(id, drive)| id != besides && drive.reads(library, barcode))
     }
 
+    pub(super) fn place_of(&self, barcode: &str) -> Option<Place> {
+        let in_library =
+            |library: &LibraryState| library.places.get(barcode).or(library.stock.mail.get(barcode)).cloned();
+        self.libraries.values().find_map(in_library).or_else(|| self.peers.place_of(barcode))
+    }
+
     /// Why a GET is not to wait for a cartridge.
     pub(super) fn obstacle_to_get(&self, barcode: &str) -> Option<String> {
         let displaced = self.troubles.get(barcode).filter(|trouble| trouble.is_displaced && trouble.is_resting());

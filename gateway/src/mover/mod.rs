@@ -172,12 +172,7 @@ impl Mover {
     }
 
     pub(crate) fn place_of(&self, barcode: &str) -> Option<Place> {
-        let board = self.context.board.lock();
-        let here = board
-            .libraries
-            .values()
-            .find_map(|library| library.places.get(barcode).or(library.stock.mail.get(barcode)).cloned());
-        here.or_else(|| board.peers.place_of(barcode))
+        self.context.board.lock().place_of(barcode)
     }
 
     /// What another node last said of its drives.

@@ -9,7 +9,7 @@ use super::key_write::KeyWrite;
 use super::{Draft, ObjectError, Store, token};
 use crate::cache::{CacheError, Staged};
 use crate::catalog::uploads::{self, UploadedPart};
-use crate::catalog::{Tx, blobs, versions};
+use crate::catalog::{Tx, blobs, damage, versions};
 use crate::model::{Attributes, Bucket, Checksum, ChecksumAlgorithm, ChecksumKind, Id, Part, Time, Upload, Version};
 
 pub(crate) const MAX_PARTS: u32 = 10_000;
@@ -202,7 +202,9 @@ async fn retain_source(tx: &Tx, parts: &[UploadedPart]) -> Result<Option<Id>, Ob
         (part.source_blob == Some(source) && part.source_offset == Some(offset)).then_some(offset + part.size)
     });
     let size = versions::blob_size(tx, source).await?;
-    Ok((end.is_some() && end == size && blobs::retain(tx, source).await?).then_some(source))
+    // The parts may be the last good bytes.
+    let is_alike = end.is_some() && end == size && !damage::has_losses(tx, source).await?;
+    Ok((is_alike && blobs::retain(tx, source).await?).then_some(source))
 }
 
 impl Draft {

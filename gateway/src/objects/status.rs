@@ -241,6 +241,6 @@ impl Store {
                  `tapewell repack --lost`, or `--retire` if they are in it."
             ))
         });
-        Ok(ahead.into_iter().chain(missing).collect())
+        Ok(ahead.into_iter().chain(missing).chain(self.mover.unwitnessed_cartridge().await?).collect())
     }
 }

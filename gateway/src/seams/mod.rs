@@ -46,6 +46,11 @@ pub(crate) fn plug_in(path: &Path, controls: &Controls) {
     }
 }
 
+/// A number of things that each start of the server opens, which a simulation does many thousands of times.
+pub(crate) const fn fewer(usual: u32, simulated: u32) -> u32 {
+    if cfg!(test) { simulated } else { usual }
+}
+
 /// A wait between two tries, which a simulation has no time for.
 pub(crate) fn rest(duration: Duration) -> Duration {
     if cfg!(test) { duration / 500 } else { duration }

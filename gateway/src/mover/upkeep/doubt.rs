@@ -4,7 +4,8 @@
 use super::Step;
 use crate::catalog::{CatalogError, cartridges};
 use crate::model::Unread;
-use crate::mover::report::Place;
+use crate::mover::board::Unreachable;
+use crate::mover::report::{Attention, Place};
 use crate::mover::scheduler::Urgency;
 use crate::mover::{Context, Mover};
 
@@ -12,7 +13,9 @@ impl Mover {
     /// False while a cartridge is unread, or the next to be written is still to be looked at, which this asks for.
     pub(crate) async fn is_catalogue_current(&self) -> Result<bool, CatalogError> {
         if !self.context.to_witness().await?.is_empty() {
-            self.context.upkeep.posted.lock().wants_witness = true;
+            if !cartridges::is_witness_wanted(self.context.catalog.read()).await? {
+                self.context.catalog.write(async |tx| cartridges::want_witness(&tx, true).await).await?;
+            }
             self.context.upkeep.wake();
             return Ok(false);
         }
@@ -23,25 +26,44 @@ impl Mover {
         }
         Ok(true)
     }
+
+    /// A cartridge that lifecycle rules wait for, and that no node can load.
+    pub(crate) async fn unwitnessed_cartridge(&self) -> Result<Option<Attention>, CatalogError> {
+        if !cartridges::is_witness_wanted(self.context.catalog.read()).await? {
+            return Ok(None);
+        }
+        let warn = |barcode: String| {
+            let cause =
+                self.context.board.reach(&barcode).err().filter(|it| !matches!(it, Unreachable::Elsewhere(_)))?;
+            Some(Attention::warning(format!(
+                "Lifecycle rules wait until cartridge {barcode} has shown that the catalogue is up to date, but {cause}."
+            )))
+        };
+        Ok(self.context.to_witness().await?.into_iter().find_map(warn))
+    }
 }
 
 impl Context {
-    /// Nobody is asked to fetch one for this.
+    /// Those of other nodes count too, even of one that is not running. Nobody is asked to fetch one for this.
     async fn to_witness(&self) -> Result<Vec<String>, CatalogError> {
         let barcodes = cartridges::unwitnessed(self.catalog.read()).await?;
         let board = self.board.lock();
-        let is_shelved =
-            |barcode: &str| board.libraries.values().any(|it| it.places.get(barcode) == Some(&Place::Shelf));
-        Ok(barcodes.into_iter().filter(|barcode| board.reach(barcode).is_ok() && !is_shelved(barcode)).collect())
+        Ok(barcodes.into_iter().filter(|barcode| board.place_of(barcode) != Some(Place::Shelf)).collect())
     }
 }
 
 impl Step<'_> {
     pub(super) async fn plan_witnessing(&mut self) -> Result<(), CatalogError> {
-        if self.context.upkeep.posted.lock().wants_witness {
-            let barcodes = self.context.to_witness().await?;
-            barcodes.iter().for_each(|barcode| self.want(barcode, Urgency::Upkeep));
-            self.context.upkeep.posted.lock().wants_witness = !barcodes.is_empty();
+        let context = self.context;
+        if !cartridges::is_witness_wanted(context.catalog.read()).await? {
+            return Ok(());
+        }
+        let barcodes = context.to_witness().await?;
+        for barcode in barcodes.iter().filter(|barcode| context.board.reach(barcode).is_ok()) {
+            self.want(barcode, Urgency::Upkeep);
+        }
+        if barcodes.is_empty() {
+            context.catalog.write(async |tx| cartridges::want_witness(&tx, false).await).await?;
         }
         Ok(())
     }

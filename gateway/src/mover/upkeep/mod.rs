@@ -53,8 +53,6 @@ struct Posted {
     /// The cache would not take fetched data, so the tape would be read for nothing.
     paused: Option<Trouble>,
     is_survey_stale: bool,
-    /// Whether a lifecycle rule waits for the open cartridges to be looked at.
-    wants_witness: bool,
 }
 
 /// The cartridges that there is work on.

@@ -89,7 +89,7 @@ impl Applicant {
     async fn agree_with(&self, other: &Node) -> Result<(), NodeError> {
         let (node, path) = (other.name.clone(), self.cache.clone());
         let footprint = Footprint::new(&path, self.site, &node, other.incarnation);
-        if !blocking(move || footprint.exists().map_err(at(&path))).await? {
+        if !blocking(move || footprint.is_or_was_there().map_err(at(&path))).await? {
             return Err(NodeError::OtherCache { path: self.cache.clone(), node });
         }
         for theirs in Setup::of(other)?.libraries {

@@ -13,7 +13,9 @@ use crate::catalog::found::{Findings, Place, Removal};
 use crate::catalog::listing::{self, Selection};
 use crate::catalog::policies::Policies;
 use crate::catalog::records::{self, Subject};
-use crate::catalog::{Catalog, CatalogError, Tx, blobs, buckets, changes, found, restores, uploads, versions};
+use crate::catalog::{
+    Catalog, CatalogError, Tx, blobs, buckets, changes, found, replicas, restores, uploads, versions,
+};
 use crate::model::{Adopted, Bucket, Change, Id, Progress, Version, Versioning};
 use crate::objects::token;
 use crate::witness::fate::Fate;
@@ -129,6 +131,13 @@ impl Page {
             let located = self.keys.values().flat_map(|key| &key.contents).flat_map(|content| &content.located);
             adoption::note_lanes(tx, bucket, located.flat_map(|it| &it.runs).map(|(run, _)| &*run.barcode).collect())
                 .await?;
+        }
+        let is_added_for_remotes = |(_, row, version): (&Key, &Judged, &Version)| {
+            let has_targets = |bucket| !entering.policies.of(bucket, &version.key).replicate_to.is_empty();
+            row.fate.exists() && row.entry.is_none() && shelf.record.as_ref().is_some_and(has_targets)
+        };
+        if self.versions().any(is_added_for_remotes) {
+            replicas::note_unsynced(tx, &shelf.name).await?;
         }
         let kept_apart = Findings::new(shelf.origin.site, Id(0));
         let mut store = Store { tx, shelf, entering, taken: self.taken, added: Vec::new(), kept_apart };

@@ -7,7 +7,9 @@ use super::{Named, PAGE, Rebuilt, cartridges};
 use crate::catalog::found::{self, Findings, Removal};
 
 use crate::catalog::records::{self, Said, Subject, subject_of};
-use crate::catalog::{Catalog, CatalogError, Db, Tx, adoption, changes, damage, listing, versions};
+use crate::catalog::{
+    Catalog, CatalogError, Db, Tx, adoption, buckets, changes, damage, listing, replica_queue, versions,
+};
 use crate::model::{Change, Id, Time, Version};
 
 /// The removals that it remembers or has yet to write, and the versions whose bytes are not where it thought.
@@ -79,6 +81,10 @@ async fn is_on_tape(db: &Db, subject: &Subject, said: Said) -> Result<bool, Cata
 async fn withdraw(tx: &Tx, deletions: Vec<(Id, Change)>) -> Result<(), CatalogError> {
     for (id, change) in deletions {
         changes::finish(tx, &[id], true).await?;
+        let subject = subject_of(&change).0;
+        if let Some(bucket) = buckets::get(tx, &subject.bucket).await? {
+            replica_queue::withdraw_deletions(tx, bucket.id, &subject.key).await?;
+        }
         if let Change::Version(marker) = change
             && let Some(located) = versions::locate(tx, &marker.bucket, &marker.key, Some(marker.shown_id())).await?
             && let Some(entry) = located.entry.filter(|entry| entry.version.id == marker.id)

@@ -57,8 +57,12 @@ impl KeyWrite {
         }
     }
 
-    /// Whether a remote is still to get the version or its tags, which S3 shows as PENDING or FAILED.
+    /// Whether a remote is still to get the version or its tags, which S3 shows as PENDING or FAILED. After a rebuild that
+    /// is not known until a sync.
     pub(super) async fn awaits_replication(&self, version: &Version) -> Result<bool, CatalogError> {
+        if !self.policy.replicate_to.is_empty() && replicas::unsynced(&self.tx).await?.contains(&self.bucket.name) {
+            return Ok(true);
+        }
         let queued = replica_queue::of_version(&self.tx, version.id).await?;
         Ok(queued.iter().any(|change| matches!(change.action, Action::Put | Action::Tag)))
     }
@@ -137,6 +141,9 @@ impl Store {
             });
             waiting += futures_util::future::try_join_all(writes.collect::<Vec<_>>()).await?.into_iter().sum::<u64>();
             page = listing::walk(db, bucket.id, prefix, page.last(), PAGE).await?;
+        }
+        if prefix.is_empty() {
+            self.catalog.write(async move |tx| replicas::note_synced(&tx, &bucket.name).await).await?;
         }
         Ok(waiting)
     }

@@ -111,6 +111,14 @@ impl Store {
                     .push(format!("{object:?} is not replicated to {target}: {}", change.refusal.unwrap_or_default()));
             }
         }
+        for name in replicas::unsynced(self.catalog.read()).await? {
+            if self.catalog.bucket(&name).await?.as_ref().is_some_and(may_have_replicas) {
+                messages.push(format!(
+                    "A rebuild has added objects to bucket {name} that its remotes may lack. \
+                     Its lifecycle rules wait until you run `tapewell replication sync s3://{name}`."
+                ));
+            }
+        }
         Ok(messages.into_iter().map(Attention::warning).collect())
     }
 

@@ -120,7 +120,7 @@ pub(super) fn cache_files(cache: &Path) -> impl Iterator<Item = PathBuf> + use<>
     children(cache).flat_map(|path| if is_shard(&path) { children(&path).collect() } else { vec![path] })
 }
 
-/// Leaves the empty shards, which are many.
+/// Leaves the empty shards.
 pub(super) fn clear_cache(cache: &Path) {
     cache_files(cache).for_each(|path| fs::remove_file(&path).or_else(|_| fs::remove_dir_all(&path)).unwrap());
 }
