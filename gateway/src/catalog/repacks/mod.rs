@@ -248,7 +248,8 @@ pub(crate) async fn phase_due(db: &Db, repack: &Repack) -> Result<RepackPhase, C
     Ok(RepackPhase::Released)
 }
 
-async fn holds_objects(db: &Db, barcode: &str) -> Result<bool, CatalogError> {
+/// Empty ones count, though they add nothing to its live bytes.
+pub(crate) async fn holds_objects(db: &Db, barcode: &str) -> Result<bool, CatalogError> {
     Ok(db.first::<Id>("SELECT blob_id FROM tape_extents WHERE barcode = $1 LIMIT 1", args![barcode]).await?.is_some())
 }
 

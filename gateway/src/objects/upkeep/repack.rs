@@ -1,5 +1,6 @@
 //! Repacking on the operator's command.
 
+use futures_util::future::try_join_all;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -192,8 +193,8 @@ impl Store {
                 return Ok(reports);
             }
             let survey = self.mover.survey().await?;
-            let obstacles: Option<Vec<String>> =
-                unfinished.iter().map(|it| self.obstacle_to_repack(&survey, it)).collect();
+            let obstacles = try_join_all(unfinished.iter().map(|it| self.obstacle_to_repack(&survey, it))).await?;
+            let obstacles: Option<Vec<String>> = obstacles.into_iter().collect();
             // The batch that ended the work may also have filled the last cartridge.
             let mut is_ending = false;
             for repack in &unfinished {
@@ -267,7 +268,11 @@ impl Store {
         Ok(Some(format!("it is not being erased, since {cause}")))
     }
 
-    pub(super) fn obstacle_to_repack(&self, survey: &Survey, repack: &Repack) -> Option<String> {
+    pub(super) async fn obstacle_to_repack(
+        &self,
+        survey: &Survey,
+        repack: &Repack,
+    ) -> Result<Option<String>, CatalogError> {
         let barcode = &repack.barcode;
         let cause = match repack.phase {
             RepackPhase::Released if survey.obstacle_to_reading(barcode).is_none() => {
@@ -276,13 +281,13 @@ impl Store {
             RepackPhase::Records | RepackPhase::Released if !repack.lost => {
                 survey.obstacle_to_reading(barcode).map(|cause| format!("it {cause}"))
             }
-            RepackPhase::Moving if survey.get(barcode).is_some_and(|cartridge| cartridge.live_bytes > 0) => {
+            RepackPhase::Moving if repacks::holds_objects(self.catalog.read(), barcode).await? => {
                 self.mover.upkeep_obstacle()
             }
             RepackPhase::Moving => repack.carried_to.iter().find_map(|lane| survey.obstacle_to_lane(lane)),
             _ => None,
         };
-        cause.map(|cause| format!("The repack of {barcode} is waiting: {cause}"))
+        Ok(cause.map(|cause| format!("The repack of {barcode} is waiting: {cause}")))
     }
 }
 
