@@ -71,8 +71,10 @@ impl Scene {
                 && leaving.iter().all(|repack| repack.barcode != it.barcode)
         };
 
-        // Vaulted, lost and retired ones count, since any of them may turn up. An unknown time counts as first.
-        let staying = all.iter().filter(|it| it.volume.is_some() && (repack.retire || !is_own(it)));
+        // Vaulted, lost and retired ones count, since any of them may turn up. So does a blank that has left, which an
+        // old catalogue would not know to have been written. An unknown time counts as first.
+        let may_hold = |it: &&Cartridge| it.volume.is_some() || !it.present;
+        let staying = all.iter().filter(may_hold).filter(|it| repack.retire || !is_own(it));
         let setting = Setting {
             volume: cartridge.volume,
             oldest_format: staying.map(|it| it.begun.unwrap_or_default()).min(),

@@ -148,3 +148,18 @@ fn a_write_that_a_wrong_clock_dated_does_not_do_away_with_a_later_one() {
         play(&[&lost_future[..], &[RESTORE_SNAPSHOT, put(PLAIN, "a"), FLUSH, Offline(Chore::PassDays(days))]].concat());
     }
 }
+
+#[test]
+fn a_deletion_is_kept_for_a_cartridge_that_a_backup_takes_for_blank() {
+    play(&[
+        put(PLAIN, "a"),
+        FLUSH,
+        Operator(Command::BackUp),
+        Operator(Command::Repack(Choice::One(0), Sequel::Retire)),
+        Offline(Chore::Vault(0b10)),
+        Offline(Chore::RestoreBackup),
+        Client(Request::Delete(name(PLAIN, "a"))),
+        FLUSH,
+        REPACK_ALL,
+    ]);
+}

@@ -88,9 +88,15 @@ impl Operator<'_> {
             }
             outcome => outcome?,
         }
+        let cartridges = store.cartridges().await?;
+        let is_known = |barcode: &String| {
+            cartridges
+                .iter()
+                .any(|it| it.barcode == *barcode && (it.state != CartridgeState::Blank || it.place.is_none()))
+        };
         let mut ledger = self.ledger.borrow_mut();
         listing.iter().for_each(|(number, version)| ledger.report_on_tape(*number, edition_of(version)));
-        ledger.bury(&removed);
+        ledger.bury(&removed, !self.unread.borrow().iter().all(is_known));
         self.site.tell(format!("    reports the facts {:?} and the removal of {removed:?}", listing.keys()));
         Ok(())
     }

@@ -70,6 +70,8 @@ pub(super) struct Fact {
     pub(super) replaced_by: Option<Number>,
     /// Its removal was reported on tape.
     pub(super) is_buried: bool,
+    /// By a catalogue that knew nothing of some cartridge, and so may have let a repack drop the deletion.
+    pub(super) was_buried_unawares: bool,
 }
 
 impl Fact {
@@ -124,6 +126,7 @@ impl Ledger {
             ends_move: None,
             replaced_by: None,
             is_buried: false,
+            was_buried_unawares: false,
         });
         number
     }
@@ -204,8 +207,9 @@ impl Ledger {
     }
 
     /// A flush that began after these removals has succeeded. An overwrite counts once its replacement does.
-    pub(super) fn bury(&mut self, removed: &BTreeSet<Number>) {
+    pub(super) fn bury(&mut self, removed: &BTreeSet<Number>, is_unaware: bool) {
         for number in removed.iter().rev() {
+            self.facts[*number].was_buried_unawares |= is_unaware;
             let replacement = self.facts[*number].replaced_by.map(|by| &self.facts[by]);
             self.facts[*number].is_buried |= replacement.is_none_or(|it| it.on_tape.is_some() || it.is_buried);
         }

@@ -9,7 +9,7 @@ use tapecore::emulator::{self, Access, VirtualLibrary};
 use tapecore::ltfs::{self, Contents, Volume};
 
 use crate::catalog::backup::back_up;
-use crate::model::Id;
+
 use crate::objects::simulation::site::Site;
 use crate::objects::simulation::volumes::Told;
 use crate::objects::simulation::workshop::{CATALOGUE, cache_files, children, clear_cache, make_empty};
@@ -74,8 +74,8 @@ impl<'a> Premises<'a> {
         self.in_library().into_iter().filter(|barcode| !is_blank(barcode)).collect()
     }
 
-    /// The versions of which any cartridge has a record. No server may be running.
-    pub(super) fn recorded_versions(&self) -> BTreeSet<Id> {
+    /// What all cartridges together say. No server may be running.
+    pub(super) fn records(&self) -> Told {
         let mut told = Told::default();
         for directory in [self.site.library_path(), &self.vault] {
             for barcode in barcodes_in(directory) {
@@ -85,7 +85,7 @@ impl<'a> Premises<'a> {
                 }
             }
         }
-        &told.versions | &told.removed
+        told
     }
 
     pub(super) fn file(&self, barcode: &str) -> PathBuf {

@@ -9,9 +9,11 @@ use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 
 use super::Operator;
+use super::ledger::Fact;
 use super::story::Chore;
-use crate::model::Progress;
+use crate::model::{Id, Progress};
 use crate::objects::recovery::{Observer, Rebuild, RebuildError};
+use crate::objects::simulation::volumes::Told;
 use crate::objects::simulation::workshop::{clear_cache, clear_catalogue};
 
 pub(super) const AFRESH: Rebuild = Rebuild { site: None, roll_forward: false, is_from_backup: false };
@@ -88,10 +90,14 @@ impl Operator<'_> {
     /// Once repacks have erased both a version and its deletion, an old catalogue is the only witness, and may keep it.
     fn note_old_catalogue(&self) {
         self.note_setback();
-        let mut ledger = self.ledger.borrow_mut();
-        let recorded = LazyCell::new(|| self.premises.recorded_versions());
-        for fact in ledger.facts.iter_mut().filter(|fact| fact.is_buried) {
-            fact.is_buried = fact.id.is_some_and(|id| recorded.contains(&id));
+        self.unbury(|_| true, |id, told| told.versions.contains(&id) || told.removed.contains(&id));
+    }
+
+    /// Lets deleted versions that are in doubt come back, unless the cartridges still tell enough of them.
+    fn unbury(&self, is_in_doubt: impl Fn(&Fact) -> bool, is_told: impl Fn(Id, &Told) -> bool) {
+        let told = LazyCell::new(|| self.premises.records());
+        for fact in self.ledger.borrow_mut().facts.iter_mut().filter(|fact| fact.is_buried && is_in_doubt(fact)) {
+            fact.is_buried = fact.id.is_some_and(|id| is_told(id, &told));
         }
     }
 
@@ -144,6 +150,7 @@ impl Operator<'_> {
         if rebuild.roll_forward && !rebuild.is_from_backup {
             self.premises.declare_cache_lost();
         }
+        self.unbury(|fact| fact.was_buried_unawares, |id, told| told.removed.contains(&id));
         let run = rebuild.clone().run(&site.config, Arc::new(Unobserved));
         let (outcome, had_power) = site.run(async { (run.await, site.machine.has_power()) });
         site.tell(format!("    gave {outcome:?}"));
