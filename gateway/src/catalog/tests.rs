@@ -8,7 +8,7 @@ use sea_orm::{ConnectionTrait, Database};
 use super::counters::Counter;
 use super::*;
 use crate::config::Config;
-use crate::model::{Id, NodeState};
+use crate::model::{CartridgeState, Id, NodeState, RepackPhase};
 
 const LEASE: Duration = Duration::from_secs(60);
 
@@ -119,4 +119,27 @@ async fn a_node_that_freezes_inside_a_transaction_does_not_keep_the_lock() {
     add_blob(&frozen).await.unwrap();
     assert_eq!(counters::totals(other.read()).await.unwrap().of(Counter::StoredBytes), 20);
     join_all([frozen.close(), other.close()]).await;
+}
+
+#[tokio::test]
+async fn records_are_read_again_for_a_repack_that_was_told_to_retire_meanwhile() {
+    let directory = tempfile::tempdir().unwrap();
+    let catalog = Catalog::open(location("", directory.path()), None).await.unwrap();
+    let phases = catalog.write(async |tx| {
+        let (barcode, lane) = ("TW0001L9", lanes::Lane { pool: "default".to_owned(), copy: 1 });
+        cartridges::record_inventory(&tx, "library", &[barcode.to_owned()]).await?;
+        cartridges::begin_format(&tx, barcode, Uuid::new_v4(), &lane).await?;
+        cartridges::set_state(&tx, barcode, CartridgeState::Full, None).await?;
+        let (mut begun, mut phases) = (Vec::new(), Vec::new());
+        for retire in [false, true] {
+            repacks::begin(&tx, barcode, retire, false).await?;
+            begun.extend(repacks::get(&tx, barcode).await?);
+        }
+        for read_for in &begun {
+            repacks::end_records(&tx, read_for, None).await?;
+            phases.extend(repacks::get(&tx, barcode).await?.map(|repack| repack.phase));
+        }
+        Ok::<_, CatalogError>(phases)
+    });
+    assert_eq!(phases.await.unwrap(), [RepackPhase::Records, RepackPhase::Queueing]);
 }

@@ -172,9 +172,13 @@ pub(crate) async fn carry(tx: &Tx, barcode: &str, records: Vec<(Change, Id, Lane
     save(tx, &Repack { carried_mark: tx.next_id(), ..repack }).await
 }
 
-/// Ends the reading of a cartridge's records. With a `problem`, some were not read, so it is never erased.
-pub(crate) async fn end_records(tx: &Tx, barcode: &str, problem: Option<String>) -> Result<(), CatalogError> {
-    let Some(repack) = get(tx, barcode).await?.filter(|repack| repack.phase == RepackPhase::Records) else {
+/// Ends the reading of a cartridge's records that was done for `read_for`. With a `problem`, some were not read, so it is
+/// never erased.
+pub(crate) async fn end_records(tx: &Tx, read_for: &Repack, problem: Option<String>) -> Result<(), CatalogError> {
+    // One that was begun again meanwhile, or is now to retire the cartridge, has other records to carry.
+    let is_same = |it: &Repack| (it.started_at, it.retire) == (read_for.started_at, read_for.retire);
+    let Some(repack) = get(tx, &read_for.barcode).await?.filter(|it| it.phase == RepackPhase::Records && is_same(it))
+    else {
         return Ok(());
     };
     let retire = repack.retire || problem.is_some();

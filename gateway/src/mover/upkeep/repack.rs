@@ -67,7 +67,7 @@ impl Step<'_> {
             let barcode = repack.barcode.clone();
             match repack.phase {
                 RepackPhase::Records if repack.lost => {
-                    self.context.end_records(&barcode, Some("it was declared lost".to_owned())).await?;
+                    self.context.end_records(&repack, Some("it was declared lost".to_owned())).await?;
                     self.is_busy = true;
                 }
                 RepackPhase::Records => {
@@ -146,7 +146,7 @@ impl Context {
     /// them.
     pub(in crate::mover) async fn end_records(
         &self,
-        barcode: &str,
+        repack: &Repack,
         problem: Option<String>,
     ) -> Result<(), CatalogError> {
         let mut after = problem.as_ref().map(|_| String::new());
@@ -162,10 +162,10 @@ impl Context {
             after = page.await?;
         }
         if problem.is_some() {
-            self.carry_known_removals(barcode).await?;
+            self.carry_known_removals(&repack.barcode).await?;
         }
-        let barcode = barcode.to_owned();
-        self.catalog.write(move |tx| async move { repacks::end_records(&tx, &barcode, problem).await }).await
+        let repack = repack.clone();
+        self.catalog.write(move |tx| async move { repacks::end_records(&tx, &repack, problem).await }).await
     }
 
     async fn carry_known_removals(&self, barcode: &str) -> Result<(), CatalogError> {

@@ -30,7 +30,7 @@ impl Worker {
             let barcode = barcode.clone();
             self.write(async move |tx| repacks::hold(&tx, &barcode, holds).await)?;
         }
-        self.runtime.block_on(self.context.end_records(barcode, outcome.err()))?;
+        self.runtime.block_on(self.context.end_records(repack, outcome.err()))?;
         failure.map_or(Ok(()), Err)
     }
 
