@@ -21,50 +21,47 @@ const PINS_INTERVAL: Duration = Duration::from_millis(500);
 pub(crate) struct Footprint {
     directory: PathBuf,
     stem: String,
-    name: String,
     incarnation: Id,
 }
 
 impl Footprint {
     pub(crate) fn new(cache: &Path, site: Uuid, node: &str, incarnation: Id) -> Self {
-        let stem = format!("{site}+{node}+");
-        Self { directory: cache.join("nodes"), name: format!("{stem}{incarnation}"), stem, incarnation }
+        Self { directory: cache.join("nodes"), stem: format!("{site}+{node}+"), incarnation }
+    }
+
+    fn path(&self, incarnation: Id) -> PathBuf {
+        self.directory.join(format!("{}{incarnation}", self.stem))
+    }
+
+    /// The starts of this node that have left one.
+    fn incarnations(&self) -> io::Result<Vec<Id>> {
+        let mut found = Vec::new();
+        for entry in fs::read_dir(&self.directory)? {
+            let name = entry?.file_name();
+            found.extend(name.to_str().and_then(|name| name.strip_prefix(&self.stem)?.parse().ok()).map(Id));
+        }
+        Ok(found)
     }
 
     pub(crate) fn exists(&self) -> io::Result<bool> {
-        self.directory.join(&self.name).try_exists()
+        self.path(self.incarnation).try_exists()
     }
 
     /// That of a later start counts too, since a catalogue that has gone back does not know of it.
     pub(crate) fn is_or_was_there(&self) -> io::Result<bool> {
-        if self.exists()? || !self.directory.try_exists()? {
-            return self.exists();
-        }
-        for entry in fs::read_dir(&self.directory)? {
-            let name = entry?.file_name();
-            let incarnation = name.to_str().and_then(|name| name.strip_prefix(&self.stem)?.parse().ok());
-            if incarnation.is_some_and(|it| Id(it) > self.incarnation) {
-                return Ok(true);
-            }
-        }
-        Ok(false)
+        Ok(self.directory.try_exists()? && self.incarnations()?.iter().any(|it| *it >= self.incarnation))
     }
 
     pub(crate) fn leave(&self) -> io::Result<()> {
         DirBuilder::new().recursive(true).mode(0o700).create(&self.directory)?;
-        File::create(self.directory.join(&self.name))?.sync_all()?;
+        File::create(self.path(self.incarnation))?.sync_all()?;
         self.directory.ancestors().take(3).try_for_each(|directory| File::open(directory)?.sync_all())
     }
 
-    /// Removes those of the node's earlier starts.
+    /// Removes those of the node's other starts.
     pub(crate) fn sweep(&self) -> io::Result<()> {
-        for entry in fs::read_dir(&self.directory)? {
-            let name = entry?.file_name();
-            if name.to_str().is_some_and(|name| name.starts_with(&self.stem) && name != self.name) {
-                fs::remove_file(self.directory.join(name))?;
-            }
-        }
-        Ok(())
+        let mut others = self.incarnations()?.into_iter().filter(|it| *it != self.incarnation);
+        others.try_for_each(|it| fs::remove_file(self.path(it)))
     }
 }
 

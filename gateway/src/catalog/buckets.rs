@@ -43,6 +43,7 @@ pub(crate) async fn save(tx: &Tx, bucket: &Bucket) -> Result<(), CatalogError> {
 pub(crate) async fn delete(tx: &Tx, name: &str) -> Result<(), CatalogError> {
     tx.execute("DELETE FROM buckets WHERE name = $1", args![name.as_bytes()]).await?;
     tx.note_bucket_changed();
+    super::replicas::note_synced(tx, name).await?;
     lifecycle::forget(tx, name).await
 }
 

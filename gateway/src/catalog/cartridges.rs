@@ -40,7 +40,9 @@ row! {
         pub(crate) is_surveyed: bool,
         /// False while every object that was recorded on it is still needed there.
         pub(crate) has_dead_data: bool,
- is_witnessed: bool,
+        is_witnessed: bool,
+        /// Empty ones count, though they add nothing to `live_bytes`.
+        pub(crate) holds_objects: bool,
     }
 }
 
@@ -80,7 +82,7 @@ impl Cartridge {
         use CartridgeState::{Foreign, Full, Open, Suspect};
         match self.state {
             Open | Full | Suspect => self.volume.is_some(),
-            Foreign => self.live_bytes > 0 || self.is_unread(),
+            Foreign => self.holds_objects || self.is_unread(),
             _ => false,
         }
     }
@@ -89,10 +91,16 @@ impl Cartridge {
 const SELECT: &str = "SELECT barcode, library, state, note, volume_uuid, pool, copy, generation,
                              capacity_bytes, used_bytes, live_bytes, written_at,
                              present, begun, verified_at, assigned_pool, location,
-                             last_batch, unread, is_indexed, is_surveyed, has_dead_data, is_witnessed FROM cartridges";
+                             last_batch, unread, is_indexed, is_surveyed, has_dead_data, is_witnessed,
+                             live_bytes > 0 OR EXISTS (SELECT 1 FROM tape_extents e WHERE e.barcode = cartridges.barcode)
+                      FROM cartridges";
 
 pub(crate) async fn all(db: &Db) -> Result<Vec<Cartridge>, CatalogError> {
     db.all(&format!("{SELECT} ORDER BY barcode"), args![]).await
+}
+
+pub(crate) async fn holds_objects(db: &Db, barcode: &str) -> Result<bool, CatalogError> {
+    Ok(get(db, barcode).await?.is_some_and(|cartridge| cartridge.holds_objects))
 }
 
 pub(crate) async fn get(db: &Db, barcode: &str) -> Result<Option<Cartridge>, CatalogError> {

@@ -9,7 +9,7 @@ use super::recopies::{self, FETCH_ONLY, Reason};
 use super::row::{args, id_list};
 use super::tape_extents::{self, Source};
 use super::{CatalogError, Db, Tx, blobs, cache_extents, cache_files};
-use crate::model::{Id, Time};
+use crate::model::{HoldCause, Id, Time};
 
 /// A run of one copy, as a drive found it.
 #[derive(Debug, Clone)]
@@ -141,6 +141,7 @@ pub(super) async fn assess(tx: &Tx, blob: Id) -> Result<(), CatalogError> {
     }
     if !earlier.is_empty() {
         cache_files::reconsider_holding(tx, &[blob]).await?;
+        super::repacks::compare_again(tx, HoldCause::Needed).await?;
     }
     Ok(())
 }

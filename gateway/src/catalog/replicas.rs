@@ -41,6 +41,10 @@ pub(crate) async fn note_synced(tx: &Tx, bucket: &str) -> Result<(), CatalogErro
     tx.execute("DELETE FROM unsynced_buckets WHERE name = $1", args![bucket]).await.map(drop)
 }
 
+pub(crate) async fn is_unsynced(db: &Db, bucket: &str) -> Result<bool, CatalogError> {
+    db.one("SELECT EXISTS (SELECT 1 FROM unsynced_buckets WHERE name = $1)", args![bucket]).await
+}
+
 pub(crate) async fn unsynced(db: &Db) -> Result<Vec<String>, CatalogError> {
     db.all("SELECT name FROM unsynced_buckets ORDER BY name", args![]).await
 }

@@ -62,7 +62,7 @@ pub(crate) async fn add(tx: &Tx, extents: &[(Id, TapeExtent)]) -> Result<(), Cat
     let head = "INSERT INTO tape_extents
                 (blob_id, copy, end_offset, length, barcode, tape_partition, block, byte_offset, path, written_at) VALUES";
     tx.insert_rows(head, rows, "").await?;
-    count_live(tx, added).await
+    count_live(tx, added, false).await
 }
 
 pub(super) async fn remove_blobs(tx: &Tx, blobs: &[Id]) -> Result<(), CatalogError> {
@@ -80,13 +80,13 @@ async fn remove(tx: &Tx, condition: &str) -> Result<(), CatalogError> {
     for (barcode, length) in &rows {
         *removed.entry(barcode).or_default() -= length;
     }
-    count_live(tx, removed).await
+    count_live(tx, removed, true).await
 }
 
-async fn count_live(tx: &Tx, changes: BTreeMap<&str, i64>) -> Result<(), CatalogError> {
+async fn count_live(tx: &Tx, changes: BTreeMap<&str, i64>, have_died: bool) -> Result<(), CatalogError> {
     for (barcode, bytes) in changes {
         let sql = "UPDATE cartridges SET live_bytes = live_bytes + $2, has_dead_data = has_dead_data OR $3 WHERE barcode = $1";
-        tx.execute(sql, args![barcode, bytes, bytes < 0]).await?;
+        tx.execute(sql, args![barcode, bytes, have_died]).await?;
     }
     Ok(())
 }

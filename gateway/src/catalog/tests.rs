@@ -4,11 +4,13 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use sea_orm::{ConnectionTrait, Database};
+use tapecore::drive::Position;
 
 use super::counters::Counter;
+use super::tape_extents::TapeExtent;
 use super::*;
 use crate::config::Config;
-use crate::model::{CartridgeState, Id, NodeState, RepackPhase};
+use crate::model::{CartridgeState, Hold, HoldCause, Id, NodeState, RepackPhase, Time};
 
 const LEASE: Duration = Duration::from_secs(60);
 
@@ -121,15 +123,27 @@ async fn a_node_that_freezes_inside_a_transaction_does_not_keep_the_lock() {
     join_all([frozen.close(), other.close()]).await;
 }
 
+async fn add_cartridge(tx: &Tx, barcode: &str, state: CartridgeState) -> Result<(), CatalogError> {
+    cartridges::record_inventory(tx, barcode, &[barcode.to_owned()]).await?;
+    cartridges::begin_format(tx, barcode, Uuid::new_v4(), &lanes::Lane { pool: "default".to_owned(), copy: 1 }).await?;
+    cartridges::set_state(tx, barcode, state, None).await
+}
+
+async fn add_blob_on(tx: &Tx, barcode: &str, size: u64) -> Result<Id, CatalogError> {
+    let (blob, start) = (blobs::create(tx, size).await?, Position { partition: 1, block: 7 });
+    let (barcode, path) = (barcode.to_owned(), "a".to_owned());
+    let extent = TapeExtent { copy: 1, range: 0..size, barcode, start, byte_offset: 0, path, written_at: Time::now() };
+    tape_extents::add(tx, &[(blob, extent)]).await?;
+    blobs::mark_archived(tx, &[blob]).await.map(|()| blob)
+}
+
 #[tokio::test]
 async fn records_are_read_again_for_a_repack_that_was_told_to_retire_meanwhile() {
     let directory = tempfile::tempdir().unwrap();
     let catalog = Catalog::open(location("", directory.path()), None).await.unwrap();
     let phases = catalog.write(async |tx| {
-        let (barcode, lane) = ("TW0001L9", lanes::Lane { pool: "default".to_owned(), copy: 1 });
-        cartridges::record_inventory(&tx, "library", &[barcode.to_owned()]).await?;
-        cartridges::begin_format(&tx, barcode, Uuid::new_v4(), &lane).await?;
-        cartridges::set_state(&tx, barcode, CartridgeState::Full, None).await?;
+        let barcode = "TW0001L9";
+        add_cartridge(&tx, barcode, CartridgeState::Full).await?;
         let (mut begun, mut phases) = (Vec::new(), Vec::new());
         for retire in [false, true] {
             repacks::begin(&tx, barcode, retire, false).await?;
@@ -142,4 +156,50 @@ async fn records_are_read_again_for_a_repack_that_was_told_to_retire_meanwhile()
         Ok::<_, CatalogError>(phases)
     });
     assert_eq!(phases.await.unwrap(), [RepackPhase::Records, RepackPhase::Queueing]);
+}
+
+#[tokio::test]
+async fn a_cartridge_whose_only_object_is_empty_is_still_relied_on() {
+    let directory = tempfile::tempdir().unwrap();
+    for location in [location("", directory.path())].into_iter().chain(postgres().await) {
+        let catalog = Catalog::open(location, None).await.unwrap();
+        let write = catalog.write(async |tx| {
+            for barcode in ["TW0001L9", "TW0002L9"] {
+                add_cartridge(&tx, barcode, CartridgeState::Retired).await?;
+            }
+            add_blob_on(&tx, "TW0001L9", 0).await?;
+            repacks::reconsider_all(&tx).await?;
+            verifications::raise_alarm(&tx, "TW0001L9").await?;
+            verifications::raise_alarm(&tx, "TW0002L9").await
+        });
+        write.await.unwrap();
+        let states: Vec<_> = cartridges::all(catalog.read()).await.unwrap().iter().map(|it| it.state).collect();
+        let alarms = verifications::ongoing(catalog.read()).await.unwrap();
+        assert_eq!(states, [CartridgeState::Suspect, CartridgeState::Retired]);
+        assert_eq!(alarms.into_iter().map(|it| it.barcode).collect::<Vec<_>>(), ["TW0001L9"]);
+        catalog.close().await;
+    }
+}
+
+#[tokio::test]
+async fn an_erasure_that_damage_held_is_compared_again_once_the_bytes_read() {
+    let directory = tempfile::tempdir().unwrap();
+    let catalog = Catalog::open(location("", directory.path()), None).await.unwrap();
+    let config = Config::parse("data_dir = '.'", directory.path()).unwrap();
+    let held = catalog.write(async move |tx| {
+        for (barcode, cause) in [("TW0001L9", HoldCause::Needed), ("TW0002L9", HoldCause::ForeignFile)] {
+            add_cartridge(&tx, barcode, CartridgeState::Full).await?;
+            repacks::begin(&tx, barcode, false, false).await?;
+            repacks::hold(&tx, barcode, vec![Hold { cause, count: 1, example: String::new() }]).await?;
+        }
+        add_cartridge(&tx, "TW0003L9", CartridgeState::Full).await?;
+        let blob = add_blob_on(&tx, "TW0003L9", 10).await?;
+        let run = damage::Run { blob, copy: 1, barcode: "TW0003L9".to_owned(), range: 0..10 };
+        damage::record(&tx, &policies::Policies::new(&config.policy), &run).await?;
+        let before = repacks::all(&tx).await?;
+        damage::clear(&tx, &run).await?;
+        let after = repacks::all(&tx).await?;
+        Ok::<_, CatalogError>([before, after].map(|all| all.iter().map(|it| it.holds.len()).collect::<Vec<_>>()))
+    });
+    assert_eq!(held.await.unwrap(), [[1, 1], [0, 1]]);
 }

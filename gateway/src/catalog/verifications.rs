@@ -78,7 +78,7 @@ pub(super) const ALARM: Id = Id(0);
 
 /// Has all of a cartridge read back at once. Until then, nothing relies on its copies.
 pub(crate) async fn raise_alarm(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
-    let has_objects = cartridges::get(tx, barcode).await?.is_some_and(|cartridge| cartridge.live_bytes > 0);
+    let has_objects = cartridges::holds_objects(tx, barcode).await?;
     let is_under_way =
         ongoing(tx).await?.iter().any(|it| it.barcode == barcode && it.request.is_some() && it.bucket.is_none());
     if has_objects && !is_under_way { add(tx, Some(ALARM), barcode, None).await } else { Ok(()) }

@@ -57,7 +57,7 @@ impl Store {
             let lanes = lanes.to_vec();
             self.catalog.write(async move |tx| awaited::hasten(&tx, blob, &lanes).await)
         };
-        let mut blob = version.object.as_ref().map(|object| object.blob);
+        let mut blob = version.blob();
         let mut mark = hasten(blob).await?;
         if let Some((inflow, blob)) = inflow.zip(blob) {
             inflow.stored(blob);

@@ -12,7 +12,7 @@ use crate::catalog::repacks::{self, Repack};
 use crate::catalog::{Catalog, CatalogError, changes};
 use crate::layout::Site;
 use crate::layout::manifest::{Line, Placed};
-use crate::model::{Change, Hold, HoldCause, Version};
+use crate::model::{Change, Hold, HoldCause, RepackPhase, Version};
 
 /// Proof that nothing is lost with a volume.
 #[derive(Debug)]
@@ -39,6 +39,8 @@ pub(crate) struct Comparison<'a> {
     catalog: &'a Catalog,
     volume: &'a Volume,
     scene: Scene,
+    /// Until then, its live objects are needed as a matter of course.
+    is_emptied: bool,
     /// The files that the lines account for.
     explained: HashSet<EntryId>,
     holds: BTreeMap<HoldCause, Hold>,
@@ -55,14 +57,16 @@ impl<'a> Comparison<'a> {
     ) -> Result<Self, CatalogError> {
         let scene = Scene::of(catalog.read(), policies, repack).await?;
         let (explained, holds, has_carried, has_queued_deletions) = Default::default();
-        Ok(Self { catalog, volume, scene, explained, holds, has_carried, has_queued_deletions })
+        let is_emptied = repack.phase == RepackPhase::Released;
+        Ok(Self { catalog, volume, scene, is_emptied, explained, holds, has_carried, has_queued_deletions })
     }
 
     /// Judges a page of lines, and queues the records that must outlive the cartridge.
     pub(crate) async fn add(&mut self, lines: Vec<Line>) -> Result<(), CatalogError> {
         let mut judged = self.scene.judge(self.catalog.read(), &lines).await?;
         // A deletion between two of those reads looks the same, and no write comes between the reads of another.
-        if judged.iter().any(|it| matches!(it.verdict, Verdict::Hold(cause) if cause != HoldCause::Needed)) {
+        let is_expected = |cause: HoldCause| cause == HoldCause::Needed && !self.is_emptied;
+        if judged.iter().any(|it| matches!(it.verdict, Verdict::Hold(cause) if !is_expected(cause))) {
             let (scene, lines) = (self.scene.clone(), lines.clone());
             judged = self.catalog.write(async move |tx| scene.judge(&tx, &lines).await).await?;
         }

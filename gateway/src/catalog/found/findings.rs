@@ -179,7 +179,7 @@ impl Findings {
     }
 
     fn add_version(&mut self, version: &Version) -> Result<(), CatalogError> {
-        let blob = version.object.as_ref().map(|object| object.blob);
+        let blob = version.blob();
         self.last_id = self.last_id.max(version.id).max(version.revision).max(blob.unwrap_or_default());
         self.bucket(&version.bucket, version.bucket_id);
         let merged = self.versions.entry((version.bucket.clone(), version.key.clone(), version.id)).or_default();

@@ -9,7 +9,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use uuid::Uuid;
 
-use super::row::{args, id_list, row};
+use super::row::{args, from_larger, id_list, row};
 use super::{CatalogError, Db, Tx};
 use crate::model::lifecycle::Lifecycle;
 use crate::model::{Bucket, Change, Id, ObjectLock, Time, Version};
@@ -88,12 +88,14 @@ pub(crate) async fn become_site(tx: &Tx, site: Uuid, last_id: Id) -> Result<(), 
 
 /// Adds the removals that the catalogue remembers, whichever cartridges they are on.
 pub(crate) async fn add_recorded_removals(tx: &Tx, site: Uuid) -> Result<(), CatalogError> {
-    let sql = "INSERT INTO found_versions AS found (site, bucket, object_key, id, revision, removal, known, pending)
-               SELECT CAST($1 AS TEXT), bucket, object_key, id, 0, MAX(removal), FALSE, FALSE FROM records
-               WHERE removal <> 0 AND LENGTH(object_key) > 0 GROUP BY bucket, object_key, id
-               ON CONFLICT (site, bucket, object_key, id) DO UPDATE
-               SET removal = CASE WHEN excluded.removal > found.removal THEN excluded.removal ELSE found.removal END";
-    tx.execute(sql, args![site]).await?;
+    let sql = format!(
+        "INSERT INTO found_versions AS found (site, bucket, object_key, id, revision, removal, known, pending)
+         SELECT CAST($1 AS TEXT), bucket, object_key, id, 0, MAX(removal), FALSE, FALSE FROM records
+         WHERE removal <> 0 AND LENGTH(object_key) > 0 GROUP BY bucket, object_key, id
+         ON CONFLICT (site, bucket, object_key, id) DO UPDATE SET {}",
+        from_larger("found", "removal", "removal")
+    );
+    tx.execute(&sql, args![site]).await?;
     // An id of 0 gets a name looked at that nothing else has.
     let sql = "INSERT INTO found_buckets AS found (site, name, id, revision, removed, known)
                SELECT DISTINCT CAST($1 AS TEXT), bucket, CASE WHEN LENGTH(object_key) = 0 THEN id ELSE 0 END, 0,

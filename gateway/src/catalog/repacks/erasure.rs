@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Repack, all, forget, get, holds_objects, save};
+use super::{Repack, all, forget, get, save};
 use crate::catalog::{CatalogError, Clock, Db, Tx, cartridges, changes, damage, records, roster, tape_queue};
 use crate::model::{CartridgeState, Hold, HoldCause, Id, RepackPhase, Unread};
 
@@ -17,8 +17,9 @@ impl Repack {
 pub(crate) async fn may_erase(db: &Db, repack: &Repack, grace: Duration, clock: &Clock) -> Result<bool, CatalogError> {
     Ok(repack.phase == RepackPhase::Released
         && repack.is_past_grace(grace, clock)
-        && cartridges::get(db, &repack.barcode).await?.is_some_and(|it| it.state == CartridgeState::Emptied)
-        && !holds_objects(db, &repack.barcode).await?
+        && cartridges::get(db, &repack.barcode)
+            .await?
+            .is_some_and(|it| it.state == CartridgeState::Emptied && !it.holds_objects)
         && obstacle_to_erasing(db, repack, clock).await?.is_none())
 }
 
@@ -96,8 +97,12 @@ pub(crate) async fn note_indexed(tx: &Tx, barcode: &str) -> Result<(), CatalogEr
     if cartridges::all(tx).await?.iter().any(|it| it.present && it.is_unindexed()) {
         return Ok(());
     }
-    for repack in all(tx).await?.into_iter().filter(|it| it.holds.iter().any(|hold| hold.cause == HoldCause::Unindexed))
-    {
+    compare_again(tx, HoldCause::Unindexed).await
+}
+
+/// For when what held erasures for this cause has changed.
+pub(in crate::catalog) async fn compare_again(tx: &Tx, cause: HoldCause) -> Result<(), CatalogError> {
+    for repack in all(tx).await?.into_iter().filter(|it| it.holds.iter().any(|hold| hold.cause == cause)) {
         hold(tx, &repack.barcode, Vec::new()).await?;
     }
     Ok(())

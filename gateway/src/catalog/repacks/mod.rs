@@ -8,6 +8,7 @@ mod erasure;
 
 use std::collections::BTreeSet;
 
+pub(super) use erasure::compare_again;
 pub(crate) use erasure::{Obstacle, await_records, hold, may_erase, note_erased, note_indexed, obstacle_to_erasing};
 
 use super::damage::{self, Run};
@@ -241,7 +242,7 @@ pub(crate) async fn phase_due(db: &Db, repack: &Repack) -> Result<RepackPhase, C
         Some((None, 1..)) => return Ok(RepackPhase::Queueing),
         // A deleted object stays until its last download has ended.
         Some(_) => return Ok(RepackPhase::Moving),
-        None if holds_objects(db, &repack.barcode).await? => return Ok(RepackPhase::Stalled),
+        None if cartridges::holds_objects(db, &repack.barcode).await? => return Ok(RepackPhase::Stalled),
         None => {}
     }
     for lane in &repack.carried_to {
@@ -250,11 +251,6 @@ pub(crate) async fn phase_due(db: &Db, repack: &Repack) -> Result<RepackPhase, C
         }
     }
     Ok(RepackPhase::Released)
-}
-
-/// Empty ones count, though they add nothing to its live bytes.
-pub(crate) async fn holds_objects(db: &Db, barcode: &str) -> Result<bool, CatalogError> {
-    Ok(db.first::<Id>("SELECT blob_id FROM tape_extents WHERE barcode = $1 LIMIT 1", args![barcode]).await?.is_some())
 }
 
 /// Moves on to [`phase_due`]. Whether that released the cartridge.
@@ -315,9 +311,10 @@ async fn retire(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
 /// After a rebuild, every repack looks at its cartridge again, and one that has turned out to be needed is in use.
 pub(crate) async fn reconsider_all(tx: &Tx) -> Result<(), CatalogError> {
     tx.script(
-        "UPDATE cartridges SET state = 'full' WHERE state = 'emptied' AND live_bytes > 0;
+        "UPDATE cartridges SET state = 'full'
+         WHERE state = 'emptied' AND EXISTS (SELECT 1 FROM tape_extents e WHERE e.barcode = cartridges.barcode);
          UPDATE cartridges SET state = 'suspect', note = 'it was retired, but holds objects that no other cartridge has'
-         WHERE state = 'retired' AND live_bytes > 0;
+         WHERE state = 'retired' AND EXISTS (SELECT 1 FROM tape_extents e WHERE e.barcode = cartridges.barcode);
          DELETE FROM repacks WHERE barcode IN (SELECT barcode FROM cartridges c
              WHERE c.state = 'retired' OR c.unread IS NOT NULL OR c.state <> 'emptied' AND repacks.phase = 'released');
          UPDATE cartridges SET state = 'full' WHERE state = 'emptied' AND barcode NOT IN (SELECT barcode FROM repacks);

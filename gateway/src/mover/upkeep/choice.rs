@@ -47,10 +47,13 @@ impl Thresholds {
                 // A copy that is not whole yet would begin again, and fill the next cartridge in the same way.
                 let unfinished = recopies::bytes_written_to(db, &cartridge.barcode).await?;
                 let live = cartridge.live_bytes + objects + records + unfinished;
+                if !is_sparse(live) {
+                    return Ok(false);
+                }
                 // An object moves whole, and leaves its other segments dead. Unless less is dead afterwards, their
                 // cartridges would be next, and so on for ever.
                 let continued = tape_extents::bytes_continued_from(db, &cartridge.barcode).await?;
-                is_sparse(live) && (continued == 0 || live + continued < cartridge.used_bytes / 10 * 9)
+                continued == 0 || live + continued < cartridge.used_bytes / 10 * 9
             }
             _ => false,
         })

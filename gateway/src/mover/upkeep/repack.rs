@@ -80,7 +80,7 @@ impl Step<'_> {
                     self.is_busy = true;
                 }
                 RepackPhase::Moving => self.move_on(&repack).await?,
-                RepackPhase::Stalled if self.survey.get(&barcode).is_some_and(|it| it.live_bytes == 0) => {
+                RepackPhase::Stalled if self.survey.get(&barcode).is_some_and(|it| !it.holds_objects) => {
                     self.move_on(&repack).await?;
                 }
                 RepackPhase::Stalled => {}

@@ -119,7 +119,7 @@ impl Survey {
             it.state == CartridgeState::Blank
                 || it.copy == source.copy && it.capacity_bytes.saturating_sub(it.used_bytes) > source.live_bytes
         };
-        source.live_bytes == 0 || self.writable().any(|it| it.barcode != source.barcode && takes_it(it))
+        !source.holds_objects || self.writable().any(|it| it.barcode != source.barcode && takes_it(it))
     }
 
     /// What the cartridges of each pool hold, wherever they are. Those that a repack has emptied count as free.

@@ -31,7 +31,7 @@ struct Reading {
 impl Worker {
     pub(super) fn verify(&mut self, mut verification: Verification) -> Result<(), JobError> {
         let cartridge = self.cartridge(&verification.barcode)?;
-        if !cartridge.holds_our_data() && cartridge.live_bytes == 0 {
+        if !cartridge.holds_our_data() && !cartridge.holds_objects {
             // It has been emptied since.
             verification.ended_at = Some(Time::now());
             return self.save(verification, Vec::new()).map(drop);

@@ -109,7 +109,7 @@ async fn follow_labels(
     report: &mut Rebuilt,
 ) -> Result<(), CatalogError> {
     let is_relied_on =
-        |row: &&Cartridge| row.state != Foreign || row.live_bytes > 0 || row.note.as_deref() == Some(IMPORTED);
+        |row: &&Cartridge| row.state != Foreign || row.holds_objects || row.note.as_deref() == Some(IMPORTED);
     let moved = rows.values().filter(is_relied_on).filter_map(|row| Some((row, *holders.get(&row.volume?)?)));
     let moves: BTreeMap<&str, &Cartridge> =
         moved.filter(|(row, to)| row.barcode != *to).map(|(row, to)| (to, row)).collect();
@@ -143,9 +143,9 @@ async fn follow_labels(
 /// For a cartridge that no longer holds the volume that the catalogue knew.
 async fn forget(tx: &Tx, row: &Cartridge, roll: &Roll, report: &mut Rebuilt) -> Result<(), CatalogError> {
     let Some(volume) = row.volume else { return Ok(()) };
-    if row.state != Foreign || row.live_bytes > 0 {
+    if row.state != Foreign || row.holds_objects {
         report.erased_cartridges.push(MissingCartridge { barcode: row.barcode.clone(), volume });
-        report.has_lost_volume |= row.live_bytes > 0 && !roll.standing(row.volume).is_spent();
+        report.has_lost_volume |= row.holds_objects && !roll.standing(row.volume).is_spent();
     }
     adoption::forget_contents(tx, &row.barcode, volume, roll.standing(row.volume).is_spent()).await
 }

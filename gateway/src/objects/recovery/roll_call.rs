@@ -169,7 +169,7 @@ async fn enter(
 
 impl Rebuilt {
     fn add_cartridge(&mut self, row: Cartridge, at_hand: &HashMap<&str, &Reading>) {
-        let is_needed = row.live_bytes > 0 || row.holds_our_data();
+        let is_needed = row.holds_objects || row.holds_our_data();
         match row.state {
             Retired => self.retired_cartridges.push(row.barcode),
             _ if at_hand.contains_key(&*row.barcode) => {}

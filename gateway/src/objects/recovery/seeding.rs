@@ -5,7 +5,6 @@ use uuid::Uuid;
 use super::location::locate;
 use super::{Named, PAGE, Rebuilt, cartridges};
 use crate::catalog::found::{self, Findings, Removal};
-
 use crate::catalog::records::{self, Said, Subject, subject_of};
 use crate::catalog::{
     Catalog, CatalogError, Db, Tx, adoption, buckets, changes, damage, listing, replica_queue, versions,
@@ -62,8 +61,7 @@ async fn seed_displaced(catalog: &Catalog, site: Uuid, began: Time) -> Result<Op
                     .get(blob)
                     .is_some_and(|it| !it.is_archived && locate(&it.pieces, &places, Some(it), &volumes).is_none())
             };
-            lost_write =
-                named.iter().flat_map(|version| &version.object).map(|object| object.blob).filter(is_lost).min();
+            lost_write = named.iter().filter_map(Version::blob).filter(is_lost).min();
         }
         note_versions(catalog, site, named).await?;
     }

@@ -263,7 +263,7 @@ fn merge(found: Vec<FoundVersion>, entries: Vec<Entry>) -> BTreeMap<String, Key>
         (row.candidate.removal, row.is_known, row.was_pending) = (removal, row.is_known || known, pending);
         row.locks = locks;
         let Some(mut record) = record else { continue };
-        row.named_blob = record.object.as_ref().map(|object| object.blob);
+        row.named_blob = record.blob();
         let listed = row.candidate.version.as_ref();
         if listed.is_none_or(|listed| listed.revision < record.revision) {
             // A revision changes neither where a version is listed nor its bytes.

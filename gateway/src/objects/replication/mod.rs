@@ -60,7 +60,7 @@ impl KeyWrite {
     /// Whether a remote is still to get the version or its tags, which S3 shows as PENDING or FAILED. After a rebuild that
     /// is not known until a sync.
     pub(super) async fn awaits_replication(&self, version: &Version) -> Result<bool, CatalogError> {
-        if !self.policy.replicate_to.is_empty() && replicas::unsynced(&self.tx).await?.contains(&self.bucket.name) {
+        if !self.policy.replicate_to.is_empty() && replicas::is_unsynced(&self.tx, &self.bucket.name).await? {
             return Ok(true);
         }
         let queued = replica_queue::of_version(&self.tx, version.id).await?;

@@ -14,8 +14,7 @@ use crate::catalog::{mounted_volumes, policy_passes};
 use crate::model::{Progress, RepackPhase, Time, Version};
 use crate::objects::check::CheckRequest;
 use crate::objects::{
-    Activity, CartridgeReport, FlushError, Place, ReadError, RepackReport, RepackRequest, Scope, Store, UpkeepStatus,
-    VerifyScope,
+    Activity, CartridgeReport, FlushError, Place, ReadError, RepackReport, Scope, Store, UpkeepStatus, VerifyScope,
 };
 
 /// What the cartridges must bear out.
@@ -110,18 +109,6 @@ impl Site {
             if status.upkeep.damaged_objects > 0 {
                 self.count("objects that seemed damaged", status.upkeep.damaged_objects);
                 store.verify(&VerifyScope::All, &Progress::default()).await.unwrap();
-            }
-            // An erasure that such damage held would be looked at again only after 12 hours.
-            for held in status
-                .upkeep
-                .repacks
-                .into_iter()
-                .filter(|it| it.hold.is_some() && it.phase == Some(RepackPhase::Released))
-            {
-                store
-                    .begin_repack(&RepackRequest { barcodes: vec![held.barcode], ..RepackRequest::default() })
-                    .await
-                    .ok();
             }
             tokio::time::sleep(Duration::from_millis(3)).await;
         }

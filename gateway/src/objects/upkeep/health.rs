@@ -109,8 +109,10 @@ impl Store {
         for repack in repacks::all(db).await? {
             let Some(cartridge) = survey.get(&repack.barcode) else { continue };
             let hold = self.why_held(cartridge, &repack).await?;
-            let waits =
-                self.obstacle_to_repack(&survey, &repack).await?.filter(|_| repack.phase == RepackPhase::Records);
+            let waits = match repack.phase {
+                RepackPhase::Records => self.obstacle_to_repack(&survey, &repack).await?,
+                _ => None,
+            };
             let held = hold.as_ref().map(|why| format!("Cartridge {}: {why}", repack.barcode));
             attention.extend(held.or(waits).map(|trouble| Attention::warning(trouble + ".")));
             status.repacks.push(self.report_repack(cartridge, Some(&repack)).held_by(hold));

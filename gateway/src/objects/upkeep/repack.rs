@@ -281,7 +281,7 @@ impl Store {
             RepackPhase::Records | RepackPhase::Released if !repack.lost => {
                 survey.obstacle_to_reading(barcode).map(|cause| format!("it {cause}"))
             }
-            RepackPhase::Moving if repacks::holds_objects(self.catalog.read(), barcode).await? => {
+            RepackPhase::Moving if cartridges::holds_objects(self.catalog.read(), barcode).await? => {
                 self.mover.upkeep_obstacle()
             }
             RepackPhase::Moving => repack.carried_to.iter().find_map(|lane| survey.obstacle_to_lane(lane)),

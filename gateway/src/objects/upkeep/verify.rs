@@ -73,7 +73,7 @@ impl Store {
                 let survey = self.mover.survey().await?;
                 for barcode in barcodes {
                     let cartridge = known(&survey, barcode)?;
-                    let is_empty = !cartridge.holds_our_data() && cartridge.live_bytes == 0;
+                    let is_empty = !cartridge.holds_our_data() && !cartridge.holds_objects;
                     let empty = is_empty.then(|| format!("is {}, and holds nothing to verify", cartridge.state));
                     if let Some(cause) = empty.or_else(|| survey.obstacle_to_reading(barcode)) {
                         return Err(UpkeepError::Refused(format!("cartridge {barcode} {cause}")));
@@ -95,7 +95,7 @@ impl Store {
         }
         let (survey, mut barcodes, mut absent, mut total) = (self.mover.survey().await?, Vec::new(), Vec::new(), 0);
         for cartridge in &survey.cartridges {
-            let whole = Some(cartridge.live_bytes).filter(|live| *live > 0 || cartridge.holds_our_data());
+            let whole = Some(cartridge.live_bytes).filter(|_| cartridge.holds_objects || cartridge.holds_our_data());
             let bytes = match scope {
                 VerifyScope::All => whole,
                 VerifyScope::Cartridges(named) => whole.filter(|_| named.contains(&cartridge.barcode)),

@@ -86,7 +86,7 @@ impl Store {
         let (barcode, volume, usage) = (reading.barcode.clone(), reading.volume(), reading.usage());
         let register = async move |tx: Tx| {
             let known = cartridges::get(&tx, &barcode).await?;
-            if let Some(known) = known.filter(|it| it.copy.is_some() || (it.live_bytes > 0 && it.volume != volume)) {
+            if let Some(known) = known.filter(|it| it.copy.is_some() || (it.holds_objects && it.volume != volume)) {
                 let held = known.volume.unwrap_or_default();
                 return Err(ImportError::Refused(format!(
                     "the barcode {barcode} belongs to the volume {held}, which is in use"

@@ -96,7 +96,7 @@ impl Operator<'_> {
         };
         let mut ledger = self.ledger.borrow_mut();
         listing.iter().for_each(|(number, version)| ledger.report_on_tape(*number, edition_of(version)));
-        ledger.bury(&removed, !self.unread.borrow().iter().all(is_known));
+        ledger.bury(&removed, !self.unread.borrow().difference(&self.were_blank.borrow()).all(is_known));
         self.site.tell(format!("    reports the facts {:?} and the removal of {removed:?}", listing.keys()));
         Ok(())
     }

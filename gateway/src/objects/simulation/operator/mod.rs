@@ -71,6 +71,8 @@ struct Operator<'a> {
     premises: Premises<'a>,
     /// The cartridges that may hold what the catalogue has not been told. With none, it must show all that is owed.
     unread: RefCell<BTreeSet<String>>,
+    /// Those that were truly blank when the catalogue was last set back, and so hold nothing that it lacks.
+    were_blank: RefCell<BTreeSet<String>>,
     /// Since the last start or rebuild. For this alone a server may refuse to start.
     is_cache_lost: Cell<bool>,
     has_lost_catalogue: Cell<bool>,
@@ -85,6 +87,7 @@ impl Story {
             ledger: RefCell::default(),
             premises: Premises::new(site),
             unread: RefCell::default(),
+            were_blank: RefCell::default(),
             is_cache_lost: Cell::new(false),
             has_lost_catalogue: Cell::new(false),
             days_passed: Cell::new(0),

@@ -9,7 +9,6 @@ use tapecore::emulator::{self, Access, VirtualLibrary};
 use tapecore::ltfs::{self, Contents, Volume};
 
 use crate::catalog::backup::back_up;
-
 use crate::objects::simulation::site::Site;
 use crate::objects::simulation::volumes::Told;
 use crate::objects::simulation::workshop::{CATALOGUE, cache_files, children, clear_cache, make_empty};

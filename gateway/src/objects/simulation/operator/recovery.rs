@@ -70,6 +70,7 @@ impl Operator<'_> {
                 let mut others = premises.in_library().into_iter().filter(|it| *it != barcode);
                 let other = others.next().filter(|_| matches!(chore, Chore::SwapLabels(_)));
                 let label = premises.relabel(&barcode, other.as_deref());
+                self.were_blank.borrow_mut().retain(|it| *it != label && *it != barcode);
                 let mut unread = self.unread.borrow_mut();
                 if !unread.is_empty() {
                     unread.remove(&barcode);
@@ -105,6 +106,7 @@ impl Operator<'_> {
         self.has_lost_catalogue.set(true);
         self.ledger.borrow_mut().lose_catalogue();
         self.unread.replace(&self.premises.in_library() | &self.premises.in_vault());
+        self.were_blank.replace(&self.premises.in_library() - &self.premises.used().into_iter().collect());
     }
 
     pub(super) fn lose_catalogue(&self) {
