@@ -29,6 +29,7 @@ impl MigratorTrait for Migrator {
             "m0071_replication",
             "m0080_clock",
             "m0081_records",
+            "m0082_skewed_nodes",
         ]
     }
 }

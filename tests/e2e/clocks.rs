@@ -142,7 +142,7 @@ async fn a_node_whose_clock_is_not_the_databases_does_not_join_and_one_that_drif
     wait_for_hold(&healthy, true).await;
     assert!(healthy.attention().await.contains("The clock of node b"));
     assert!(skewed.cli(&["clock", "confirm"]).await.failure().contains("ahead of the database's"));
-    healthy.cli(&["clock", "confirm"]).await.success();
+    assert!(healthy.cli(&["clock", "confirm"]).await.failure().contains("node b differs from the database's"));
     wait_for_hold(&healthy, true).await;
 
     set_days_ahead(&skewed, 0);
@@ -150,4 +150,26 @@ async fn a_node_whose_clock_is_not_the_databases_does_not_join_and_one_that_drif
         wait_for_hold(node, false).await;
         assert_eq!(node.keys("vault").await, ["key"]);
     }
+}
+
+#[tokio::test]
+async fn writing_to_tape_and_restores_go_on_while_one_nodes_clock_is_wrong() {
+    let Some(cluster) = Cluster::new() else { return };
+    let mut with_drive = with_settable_clock(cluster.node("a", &cluster.drive(1))).await;
+    with_drive.start().await;
+    let mut other = cluster.node("b", "library = []");
+    other.start().await;
+    other.create_bucket("vault").await;
+    other.ok("policy set s3://vault --migrate-after 1s").await;
+    let restore = async || other.raw("HEAD", "/vault/cold").send().await.header("x-amz-restore").map(str::to_owned);
+
+    set_days_ahead(&with_drive, -400);
+    wait_for_hold(&other, true).await;
+    other.raw("PUT", "/vault/cold").header("x-amz-storage-class", "GLACIER").body("frozen").send().await;
+    wait_until("the object to reach tape", async || other.status().await["unarchived"]["objects"] == 0).await;
+    other.ok("evict --all").await;
+    let request = "<RestoreRequest><Days>30</Days></RestoreRequest>";
+    assert_eq!(other.raw("POST", "/vault/cold?restore").body(request).send().await.status, 202);
+    wait_until("the restore", async || restore().await.is_none_or(|it| it.contains("expiry-date"))).await;
+    assert_eq!(other.get("vault", "cold").await, b"frozen");
 }

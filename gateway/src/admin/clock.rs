@@ -8,7 +8,7 @@ use crate::objects::{ClockConfirmed, ClockError};
 
 pub async fn confirm(site: Site) -> ApiResult<ClockConfirmed> {
     site.store.confirm_clock().await.map(Json).map_err(|error| match error {
-        ClockError::Skew(_) => ApiError::new(StatusCode::CONFLICT, error),
+        ClockError::Skew(_) | ClockError::SkewedNode(_) => ApiError::new(StatusCode::CONFLICT, error),
         _ => error.into(),
     })
 }

@@ -44,7 +44,7 @@ impl Cache {
         if !self.0.catalog.fence().leads() {
             return Ok(());
         }
-        self.expire_restores(Time::now()).await?;
+        self.expire_restores(Duration::ZERO).await?;
         self.purge_released(RELEASE_GRACE).await?;
 
         // Room is made ahead of need, so that a write seldom waits for an eviction or a migration.
@@ -57,10 +57,11 @@ impl Cache {
         Ok(())
     }
 
-    pub(crate) async fn expire_restores(&self, now: Time) -> Result<(), CatalogError> {
-        while !restores::expired(self.0.catalog.read(), now, 1).await?.is_empty() {
+    /// Ends those that have no more than `early` left.
+    pub(crate) async fn expire_restores(&self, early: Duration) -> Result<(), CatalogError> {
+        while !restores::expired(self.0.catalog.read(), self.0.catalog.now() + early, 1).await?.is_empty() {
             let forget = self.0.catalog.write(move |tx| async move {
-                for version in restores::expired(&tx, now, PAGE).await? {
+                for version in restores::expired(&tx, tx.now() + early, PAGE).await? {
                     restores::expire(&tx, version).await?;
                 }
                 Ok::<_, CatalogError>(())
@@ -73,7 +74,7 @@ impl Cache {
     /// Forgets blobs that lost their last reference at least `grace` ago and are not being read. Whether there were any.
     pub(crate) async fn purge_released(&self, grace: Duration) -> Result<bool, CatalogError> {
         let grace = grace.max(self.0.catalog.fence().patience());
-        let until = Time(Time::now().0 - grace.as_millis() as i64 + 1);
+        let until = Time(self.0.catalog.now().0 - grace.as_millis() as i64 + 1);
         let mut purged = false;
         loop {
             let pinned = self.0.pins.lock().len();

@@ -50,7 +50,7 @@ pub(crate) async fn retain(tx: &Tx, blob: Id) -> Result<bool, CatalogError> {
 pub(crate) async fn release(tx: &Tx, blob: Id) -> Result<(), CatalogError> {
     let sql = "UPDATE blobs SET refs = refs - 1, released_at = CASE WHEN refs = 1 THEN $2 END
                WHERE id = $1 AND refs > 0 RETURNING refs, size, archived";
-    let (references, size, archived): (u64, u64, bool) = tx.one(sql, args![blob, Time::now()]).await?;
+    let (references, size, archived): (u64, u64, bool) = tx.one(sql, args![blob, tx.now()]).await?;
     if references == 0 {
         tx.count_down(Counter::StoredBytes, size);
         tape_queue::cancel(tx, blob, (!archived).then_some(size)).await?;
@@ -100,7 +100,7 @@ pub(crate) async fn purge_all_released(catalog: &Catalog) -> Result<(), CatalogE
 /// Counts those of `blobs` that are released as released just now.
 pub(crate) async fn put_off_purge(tx: &Tx, blobs: &[Id]) -> Result<(), CatalogError> {
     let sql = format!("UPDATE blobs SET released_at = $1 WHERE id IN ({}) AND refs = 0", id_list(blobs));
-    tx.execute(&sql, args![Time::now()]).await.map(drop)
+    tx.execute(&sql, args![tx.now()]).await.map(drop)
 }
 
 /// Forgets released blobs, in the cache and on tape.

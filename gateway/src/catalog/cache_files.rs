@@ -4,7 +4,7 @@
 use super::counters::Counter;
 use super::row::{args, id_list};
 use super::{CatalogError, Db, Tx};
-use crate::model::{Id, Time};
+use crate::model::Id;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -30,7 +30,7 @@ const SETTLED: &str = "CASE WHEN EXISTS (SELECT 1 FROM cache_extents WHERE file_
 pub(crate) async fn open(tx: &Tx, kind: Kind, node: &str, bytes: u64) -> Result<Id, CatalogError> {
     let id = tx.next_id();
     let sql = "INSERT INTO cache_files (id, kind, state, node, bytes, used_at) VALUES ($1, $2, 'open', $3, $4, $5)";
-    tx.execute(sql, args![id, kind.name(), node, bytes, Time::now()]).await?;
+    tx.execute(sql, args![id, kind.name(), node, bytes, tx.now()]).await?;
     tx.count_up(Counter::CacheBytes, bytes);
     if kind == Kind::Stubs {
         tx.count_up(Counter::StubBytes, bytes);
@@ -44,7 +44,7 @@ pub(crate) async fn close(tx: &Tx, file: Id, unused_bytes: u64) -> Result<(), Ca
         "UPDATE cache_files SET state = {SETTLED}, bytes = bytes - $2, used_at = $3
          WHERE id = $1 AND state = 'open' RETURNING kind"
     );
-    if let Some(kind) = tx.first::<String>(&sql, args![file, unused_bytes, Time::now()]).await? {
+    if let Some(kind) = tx.first::<String>(&sql, args![file, unused_bytes, tx.now()]).await? {
         give_back(tx, &kind, unused_bytes);
     }
     Ok(())
@@ -66,7 +66,7 @@ pub(crate) async fn abandoned(db: &Db) -> Result<Vec<Id>, CatalogError> {
 }
 
 pub(crate) async fn accept_abandoned(tx: &Tx) -> Result<(), CatalogError> {
-    tx.execute(&format!("UPDATE cache_files SET used_at = $1 WHERE {ABANDONED}"), args![Time::now()]).await.map(drop)
+    tx.execute(&format!("UPDATE cache_files SET used_at = $1 WHERE {ABANDONED}"), args![tx.now()]).await.map(drop)
 }
 
 /// The next files after `after` that nobody is writing, with their sizes.
@@ -114,7 +114,7 @@ pub(super) async fn reconsider_holding(tx: &Tx, blobs: &[Id]) -> Result<(), Cata
 
 pub(crate) async fn mark_used(tx: &Tx, files: &[Id]) -> Result<(), CatalogError> {
     let sql = format!("UPDATE cache_files SET used_at = $1 WHERE id IN ({})", id_list(files));
-    tx.execute(&sql, args![Time::now()]).await.map(drop)
+    tx.execute(&sql, args![tx.now()]).await.map(drop)
 }
 
 /// The files that may be worth evicting, the least recently used first, with their sizes.

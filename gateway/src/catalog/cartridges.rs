@@ -256,9 +256,7 @@ pub(crate) struct Usage {
 
 pub(crate) async fn record_usage(tx: &Tx, barcode: &str, usage: Usage) -> Result<(), CatalogError> {
     let sql = "UPDATE cartridges SET generation = $2, capacity_bytes = $3, used_bytes = $4, written_at = $5 WHERE barcode = $1";
-    tx.execute(sql, args![barcode, usage.generation, usage.capacity_bytes, usage.used_bytes, Time::now()])
-        .await
-        .map(drop)
+    tx.execute(sql, args![barcode, usage.generation, usage.capacity_bytes, usage.used_bytes, tx.now()]).await.map(drop)
 }
 
 /// The barcodes and volumes of the cartridges other than `except` that hold a batch, the last written first.

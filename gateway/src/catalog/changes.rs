@@ -82,7 +82,7 @@ async fn queue(
 ) -> Result<(), CatalogError> {
     let sql = "INSERT INTO changes (pool, copy, id, bucket_id, record, queued_at, due_at, waits, removes, creates)
                VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)";
-    let (record, now) = (serde_json::to_string(&change)?, Time::now());
+    let (record, now) = (serde_json::to_string(&change)?, tx.now());
     let (removes, creates) = match change {
         Some(Change::VersionRemoved { id, .. }) => (Some(id), None),
         Some(Change::Version(it)) if is_new && it.id == it.revision => (None, Some(it.id)),

@@ -104,6 +104,11 @@ impl Clock {
         self.timepiece.read().wall
     }
 
+    /// What the times in the catalogue's queues go by, so that nodes agree: the database's clock if this node's is off.
+    pub(crate) fn site_time(&self) -> Time {
+        Time(Time::now().0.saturating_sub(self.state.lock().skew_millis))
+    }
+
     /// A time that has surely come. Whatever ends protection or destroys is due by this.
     pub(crate) fn witnessed(&self) -> Time {
         let (state, reading) = self.look();
@@ -179,6 +184,8 @@ impl Clock {
         // The answer may have been slow to come, so any time between the two readings agrees.
         let skew = row.database_time.map_or(0, |theirs| theirs.max(asked).min(reading.wall).0 - theirs.0);
         state.skew_millis = if skew.abs() > SKEW_MILLIS { skew } else { 0 };
+        // The queues now follow the database, whose clock may be the wrong one.
+        state.reckoning.is_unsettled |= state.skew_millis != 0;
         if row.confirmations > state.confirmations {
             let wall = Time(reading.wall.0 - state.skew_millis);
             state.believe(Reading { wall, ..reading }, row.confirmations);

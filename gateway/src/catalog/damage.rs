@@ -122,7 +122,7 @@ pub(crate) async fn chunks_on_tape(db: &Db, blob: Id, range: Range<u64>) -> Resu
 pub(super) async fn assess(tx: &Tx, blob: Id) -> Result<(), CatalogError> {
     let sql = "DELETE FROM losses WHERE blob_id = $1 RETURNING found_at, CASE WHEN cached THEN 0 ELSE length END";
     let earlier: Vec<(Time, u64)> = tx.all(sql, args![blob]).await?;
-    let found_at = earlier.iter().map(|(found_at, _)| *found_at).min().unwrap_or_else(Time::now);
+    let found_at = earlier.iter().map(|(found_at, _)| *found_at).min().unwrap_or_else(|| tx.now());
     let sql = "SELECT size, archived, EXISTS (SELECT 1 FROM damage WHERE blob_id = $1) FROM blobs WHERE id = $1";
     let (size, is_archived, has_damage) = tx.first(sql, args![blob]).await?.unwrap_or((0, true, false));
     let was_written = is_archived || has_damage;

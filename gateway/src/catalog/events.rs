@@ -18,7 +18,7 @@ row! {
 /// Queues the event for each of the bucket's rules that wants it.
 pub(crate) async fn record(tx: &Tx, bucket: &Bucket, event: &Event<'_>) -> Result<(), CatalogError> {
     for subscription in bucket.notifications.iter().filter(|it| it.wants(event.kind, &event.version.key)) {
-        let record = event.record(bucket, &subscription.id, tx.next_id(), Time::now());
+        let record = event.record(bucket, &subscription.id, tx.next_id(), tx.now());
         queue(tx, subscription.webhook(), &json!({ "Records": [record] })).await?;
     }
     Ok(())
@@ -52,7 +52,7 @@ pub(super) async fn record_of_blobs(
 
 pub(crate) async fn queue(tx: &Tx, webhook: &str, message: &Value) -> Result<(), CatalogError> {
     let sql = "INSERT INTO events (id, webhook, due, attempts, message) VALUES ($1, $2, $3, 0, $4)";
-    tx.execute(sql, args![tx.next_id(), webhook, Time::now(), message.to_string()]).await.map(drop)
+    tx.execute(sql, args![tx.next_id(), webhook, tx.now(), message.to_string()]).await.map(drop)
 }
 
 /// Those that have been due for longest.

@@ -71,6 +71,8 @@ use row::args;
 pub(crate) use writer::Tx;
 use writer::{Message, Write};
 
+use crate::model::Time;
+
 #[derive(Clone)]
 pub(crate) struct Catalog(Arc<Inner>);
 
@@ -135,6 +137,10 @@ impl Catalog {
 
     pub(crate) fn clock(&self) -> &Clock {
         &self.0.clock
+    }
+
+    pub(crate) fn now(&self) -> Time {
+        self.clock().site_time()
     }
 
     /// Each statement sees everything that was committed before it began.

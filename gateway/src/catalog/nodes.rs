@@ -34,19 +34,29 @@ pub(crate) async fn join(tx: &Tx, name: &str, incarnation: Id, setup: &str) -> R
     let sql = "INSERT INTO nodes (name, incarnation, state, commits, seen_at, setup, revision)
                VALUES ($1, $2, 'running', 0, $3, $4, 0)
                ON CONFLICT (name) DO UPDATE
-               SET incarnation = $2, state = 'running', commits = 0, seen_at = $3, setup = $4, clock_held = FALSE";
-    tx.execute(sql, args![name, incarnation, Time::now(), setup]).await?;
+               SET incarnation = $2, state = 'running', commits = 0, seen_at = $3, setup = $4, clock_held = FALSE,
+                   clock_skewed = FALSE";
+    tx.execute(sql, args![name, incarnation, tx.now(), setup]).await?;
     release_work(tx, Some(name)).await
 }
 
 /// Also says whether this node's clock is in doubt, and learns whether another's is.
 pub(crate) async fn mark_seen(tx: &Tx, name: &str) -> Result<(), CatalogError> {
-    let is_held = matches!(tx.clock().hold(), Some(Hold::Leap { .. } | Hold::Skew { .. }));
-    let sql = "UPDATE nodes SET seen_at = $2, clock_held = $3 WHERE name = $1
+    let (is_held, is_skewed) = match tx.clock().hold() {
+        Some(Hold::Skew { .. }) => (true, true),
+        Some(Hold::Leap { .. }) => (true, false),
+        Some(Hold::OtherNode(_)) | None => (false, false),
+    };
+    let sql = "UPDATE nodes SET seen_at = $2, clock_held = $3, clock_skewed = $4 WHERE name = $1
                RETURNING (SELECT MIN(name) FROM nodes WHERE clock_held AND state = 'running' AND name <> $1)";
-    let other: Option<Option<String>> = tx.first(sql, args![name, Time::now(), is_held]).await?;
+    let other: Option<Option<String>> = tx.first(sql, args![name, tx.now(), is_held, is_skewed]).await?;
     tx.clock().note_held_by(other.flatten());
     Ok(())
+}
+
+/// A running node whose clock differs from the database's.
+pub(crate) async fn skewed(db: &Db) -> Result<Option<String>, CatalogError> {
+    db.first("SELECT name FROM nodes WHERE clock_skewed AND state = 'running' ORDER BY name LIMIT 1", args![]).await
 }
 
 /// Fences a node, and leaves its work to the others.

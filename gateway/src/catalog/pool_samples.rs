@@ -18,7 +18,7 @@ pub(crate) async fn record(
         let sql = "SELECT taken_at FROM pool_samples WHERE pool = $1 AND taken_at >= $2 LIMIT 1";
         if tx.first::<Time>(sql, args![pool, fresh]).await?.is_none() {
             let sql = "INSERT INTO pool_samples (pool, taken_at, used_bytes) VALUES ($1, $2, $3)";
-            tx.execute(sql, args![pool, Time::now(), bytes]).await?;
+            tx.execute(sql, args![pool, tx.now(), bytes]).await?;
         }
     }
     Ok(())

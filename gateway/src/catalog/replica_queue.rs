@@ -65,7 +65,7 @@ pub(crate) async fn enqueue(
     action: Action,
     version: &Version,
 ) -> Result<(), CatalogError> {
-    let (now, behind) = (Time::now(), hasten(tx, &target.remote, version).await?);
+    let (now, behind) = (tx.now(), hasten(tx, &target.remote, version).await?);
     let size = version.object.as_ref().filter(|_| action == Action::Put).map_or(0, |object| object.size);
     let sql = "INSERT INTO replica_queue (bucket_id, object_key, remote, id, far_bucket, action, bucket, version,
                                           version_id, size, queued_at, due_at, attempts)
@@ -83,7 +83,7 @@ pub(crate) async fn hasten(tx: &Tx, remote: &str, version: &Version) -> Result<b
         "UPDATE replica_queue SET due_at = CASE WHEN due_at > $4 THEN $4 ELSE due_at END
          WHERE {OF_KEY} AND id = (SELECT MIN(id) FROM replica_queue WHERE {OF_KEY})"
     );
-    Ok(tx.execute(&sql, args![version.bucket_id, version.key.as_bytes(), remote, Time::now()]).await? > 0)
+    Ok(tx.execute(&sql, args![version.bucket_id, version.key.as_bytes(), remote, tx.now()]).await? > 0)
 }
 
 async fn count(tx: &Tx, remote: &str, changes: i64, bytes: i64) -> Result<(), CatalogError> {
@@ -92,16 +92,16 @@ async fn count(tx: &Tx, remote: &str, changes: i64, bytes: i64) -> Result<(), Ca
     tx.execute(sql, args![remote, changes, bytes]).await.map(drop)
 }
 
-pub(crate) async fn due(db: &Db, remote: &str, limit: usize) -> Result<Vec<Queued>, CatalogError> {
+pub(crate) async fn due(db: &Db, remote: &str, now: Time, limit: usize) -> Result<Vec<Queued>, CatalogError> {
     let sql = format!(
         "SELECT {COLUMNS} FROM replica_queue WHERE remote = $1 AND due_at <= $2 AND due_at IS NOT NULL AND node IS NULL
          ORDER BY due_at, id LIMIT $3"
     );
-    db.all(&sql, args![remote, Time::now(), limit]).await
+    db.all(&sql, args![remote, now, limit]).await
 }
 
 pub(crate) async fn claim(tx: &Tx, remote: &str, node: &str, limit: usize) -> Result<Vec<Queued>, CatalogError> {
-    let changes = due(tx, remote, limit).await?;
+    let changes = due(tx, remote, tx.now(), limit).await?;
     for change in &changes {
         change.update(tx, "node = $5", args![node]).await?;
     }
@@ -125,7 +125,7 @@ pub(crate) async fn finish(tx: &Tx, change: &Queued) -> Result<bool, CatalogErro
         "UPDATE replica_queue SET due_at = CASE WHEN queued_at > $4 THEN $4 ELSE queued_at END
          WHERE {OF_KEY} AND id = (SELECT MIN(id) FROM replica_queue WHERE {OF_KEY})"
     );
-    tx.execute(&sql, [of_key(), args![Time::now()]].concat()).await?;
+    tx.execute(&sql, [of_key(), args![tx.now()]].concat()).await?;
     count(tx, &change.remote, -1, -size).await?;
     Ok(true)
 }

@@ -65,13 +65,13 @@ async fn get(db: &Db, version: Id) -> Result<Option<Restore>, CatalogError> {
 }
 
 pub(crate) async fn request(tx: &Tx, request: Request) -> Result<Requested, CatalogError> {
-    request_as_of(tx, request, Time::now()).await
+    request_as_of(tx, request, tx.now()).await
 }
 
 /// Restores that share `requested_at` are taken in tape order.
 pub(crate) async fn request_as_of(tx: &Tx, request: Request, requested_at: Time) -> Result<Requested, CatalogError> {
     let Request { version, blob, size, tier, days } = request;
-    let (tier, now) = (tier as u8, Time::now());
+    let (tier, now) = (tier as u8, tx.now());
     match get(tx, version).await? {
         Some(Restore { expires_at: Some(expires), .. }) if expires > now => {
             let sql = "UPDATE restores SET days = $2, expires_at = $3 WHERE version_id = $1";
@@ -124,24 +124,24 @@ pub(crate) async fn forget(tx: &Tx, version: Id) -> Result<(), CatalogError> {
     Ok(())
 }
 
-pub(crate) async fn state(db: &Db, version: Id) -> Result<Option<RestoreState>, CatalogError> {
-    Ok(get(db, version).await?.and_then(|restore| state_of(restore.expires_at)))
+pub(crate) async fn state(db: &Db, version: Id, now: Time) -> Result<Option<RestoreState>, CatalogError> {
+    Ok(get(db, version).await?.and_then(|restore| state_of(restore.expires_at, now)))
 }
 
 /// The state of each of `versions` that is being restored or is restored.
-pub(crate) async fn states(db: &Db, versions: &[Id]) -> Result<HashMap<Id, RestoreState>, CatalogError> {
+pub(crate) async fn states(db: &Db, versions: &[Id], now: Time) -> Result<HashMap<Id, RestoreState>, CatalogError> {
     if versions.is_empty() {
         return Ok(HashMap::new());
     }
     let sql = format!("SELECT version_id, expires_at FROM restores WHERE version_id IN ({})", id_list(versions));
     let rows: Vec<(Id, Option<Time>)> = db.all(&sql, args![]).await?;
-    Ok(rows.into_iter().filter_map(|(version, expires)| Some((version, state_of(expires)?))).collect())
+    Ok(rows.into_iter().filter_map(|(version, expires)| Some((version, state_of(expires, now)?))).collect())
 }
 
-fn state_of(expires_at: Option<Time>) -> Option<RestoreState> {
+fn state_of(expires_at: Option<Time>, now: Time) -> Option<RestoreState> {
     match expires_at {
         None => Some(RestoreState::Ongoing),
-        Some(expires) => (expires > Time::now()).then_some(RestoreState::Restored { expires }),
+        Some(expires) => (expires > now).then_some(RestoreState::Restored { expires }),
     }
 }
 
@@ -220,7 +220,7 @@ pub(crate) async fn advance(tx: &Tx, version: Id, setback: Setback) -> Result<Op
 /// Marks an ongoing restore as done.
 pub(crate) async fn complete(tx: &Tx, restore: &Restore) -> Result<(), CatalogError> {
     let sql = "UPDATE restores SET expires_at = $2, barcode = NULL, block = NULL WHERE version_id = $1 AND expires_at IS NULL";
-    let expires = Time::now().midnight_after_days(restore.days);
+    let expires = tx.now().midnight_after_days(restore.days);
     if tx.execute(sql, args![restore.version, expires]).await? > 0 {
         count_ended(tx, restore);
         events::record_of_blobs(tx, EventKind::RestoreCompleted, &[restore.blob], Some(restore.version), Some(expires))

@@ -30,7 +30,7 @@ pub(crate) async fn enqueue(tx: &Tx, blob: Id, size: u64, policy: &Policy) -> Re
     let sql =
         "INSERT INTO tape_queue (blob_id, copy, pool, size, pack, queued_at, due_at, done_bytes, done_segments, state)
                VALUES ($1, $2, $3, $4, $5, $6, $7, 0, 0, 'waiting')";
-    let now = Time::now();
+    let now = tx.now();
     for Lane { pool, copy } in policy.lanes() {
         tx.execute(sql, args![blob, copy, pool, size, size < policy.pack_below, now, now + policy.migrate_after])
             .await?;
@@ -58,7 +58,7 @@ pub(super) async fn set_copy(tx: &Tx, blob: Id, size: u64, lane: &Lane, policy: 
          VALUES ($1, $2, $3, $4, $5, $6, $7, 0, 0, 'waiting')
          ON CONFLICT (blob_id, copy) DO UPDATE SET pool = excluded.pool, pack = excluded.pack,
          due_at = CASE WHEN tape_queue.due_at > 0 THEN excluded.due_at ELSE tape_queue.due_at END";
-    let (queued_at, pack) = (blob.time().min(Time::now()), size < policy.pack_below);
+    let (queued_at, pack) = (blob.time().min(tx.now()), size < policy.pack_below);
     tx.execute(sql, args![blob, lane.copy, lane.pool, size, pack, queued_at, queued_at + policy.migrate_after])
         .await
         .map(drop)

@@ -117,7 +117,7 @@ pub(crate) async fn save(tx: &Tx, verification: &Verification) -> Result<bool, C
 pub(crate) async fn abandon(tx: &Tx, verification: &Verification, cause: &str) -> Result<(), CatalogError> {
     let tally = Tally { problem: Some(format!("it was not read to its end: {cause}")), ..verification.tally.clone() };
     let sql = "UPDATE verifications SET tally = $2, ended_at = $3 WHERE id = $1 AND ended_at IS NULL";
-    tx.execute(sql, args![verification.id, serde_json::to_string(&tally)?, Time::now()]).await.map(drop)
+    tx.execute(sql, args![verification.id, serde_json::to_string(&tally)?, tx.now()]).await.map(drop)
 }
 
 async fn forget_ended(tx: &Tx, before: Time) -> Result<(), CatalogError> {

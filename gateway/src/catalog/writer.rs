@@ -16,7 +16,7 @@ use super::counters::{self, Counter};
 use super::ids::Sequence;
 use super::row::args;
 use super::{CatalogError, Clock, Db, Fence, KnownBuckets, Location};
-use crate::model::Id;
+use crate::model::{Id, Time};
 use crate::seams::{self, Io};
 
 const WRITES_PER_COMMIT: usize = 256;
@@ -73,6 +73,10 @@ impl Tx {
 
     pub(crate) fn clock(&self) -> &Clock {
         &self.0.clock
+    }
+
+    pub(crate) fn now(&self) -> Time {
+        self.clock().site_time()
     }
 
     pub(super) fn count_up(&self, counter: Counter, amount: u64) {

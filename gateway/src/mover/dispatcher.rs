@@ -7,7 +7,6 @@ use super::metrics::METRICS;
 use super::scheduler::{self, Doing, Order, Waits};
 use super::{Context, admission, demands};
 use crate::catalog::{CatalogError, tape_queue};
-use crate::model::Time;
 
 /// Objects fall due and cartridges fall idle without anything to announce it.
 const TICK: Duration = Duration::from_millis(500);
@@ -45,7 +44,7 @@ async fn plan(context: &Context, waits: &mut Waits, drives: &[SyncSender<Doing>]
     let _timer = METRICS.planning.start_timer();
     // Taken before the queues are read, so that a drive which finishes meanwhile is not given the same work again.
     let views = context.board.lock().views();
-    let now = Time::now();
+    let now = context.catalog.now();
     let gathered = demands::gather(context, waits, now).await?;
 
     let mut board = context.board.lock();

@@ -48,13 +48,13 @@ impl Store {
     /// Costs no statement for an object of another class.
     pub(crate) async fn restore_state(&self, entry: &Entry) -> Result<Option<RestoreState>, ObjectError> {
         let Some(version) = restorable_id(entry) else { return Ok(None) };
-        Ok(restores::state(self.catalog.read(), version).await?)
+        Ok(restores::state(self.catalog.read(), version, self.catalog.now()).await?)
     }
 
     /// The state of each of `entries` that is being restored or is restored.
     pub(crate) async fn restore_states(&self, entries: &[Entry]) -> Result<HashMap<Id, RestoreState>, ObjectError> {
         let versions: Vec<Id> = entries.iter().filter_map(restorable_id).collect();
-        Ok(restores::states(self.catalog.read(), &versions).await?)
+        Ok(restores::states(self.catalog.read(), &versions, self.catalog.now()).await?)
     }
 }
 

@@ -75,7 +75,7 @@ impl Store {
         let presences = survey::presence(self.catalog.read(), &blobs).await?;
         let ids: Vec<Id> = page.entries.iter().map(|entry| entry.version.id).collect();
         let unrecorded = changes::queued_creations(self.catalog.read(), &ids).await?;
-        let restores = restores::states(self.catalog.read(), &ids).await?;
+        let restores = restores::states(self.catalog.read(), &ids, self.catalog.now()).await?;
         let objects = page.entries.into_iter().filter_map(|Entry { version, .. }| {
             let object = version.object?;
             let presence = presences.get(&object.blob).cloned().unwrap_or_default();

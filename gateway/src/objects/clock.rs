@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Attention, Store};
 use crate::catalog::clock::{self, Hold};
-use crate::catalog::{Catalog, CatalogError, Location, transfer};
+use crate::catalog::{Catalog, CatalogError, Location, nodes, transfer};
 use crate::config::Config;
 use crate::config::units::format_duration;
 use crate::model::Time;
@@ -37,6 +37,10 @@ pub struct ClockConfirmed {
 pub enum ClockError {
     #[error("this node's clock is {} the database's; set whichever is wrong, best by NTP", offset(*.0))]
     Skew(i64),
+    #[error(
+        "the clock of node {0} differs from the database's, which no confirmation overrides; set it, or stop that node"
+    )]
+    SkewedNode(String),
     #[error("there is no catalogue at {}; run this in the server's directory or with its --config", .0.display())]
     NoCatalog(std::path::PathBuf),
     #[error(transparent)]
@@ -80,7 +84,11 @@ async fn confirm(catalog: &Catalog) -> Result<ClockConfirmed, ClockError> {
 impl Store {
     /// Accepts the present time, on every node.
     pub async fn confirm_clock(&self) -> Result<ClockConfirmed, ClockError> {
-        confirm(&self.catalog).await
+        check_skew(self.catalog.clock().hold().as_ref())?;
+        match nodes::skewed(self.catalog.read()).await? {
+            Some(node) => Err(ClockError::SkewedNode(node)),
+            None => confirm(&self.catalog).await,
+        }
     }
 
     pub(super) fn clock_report(&self) -> ClockReport {

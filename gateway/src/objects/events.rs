@@ -62,30 +62,30 @@ impl Store {
         limit: usize,
         lease: Duration,
     ) -> Result<Vec<Pending>, CatalogError> {
-        let due = events::due(self.catalog.read(), webhook, Time::now(), limit).await?;
+        let due = events::due(self.catalog.read(), webhook, self.catalog.now(), limit).await?;
         if due.is_empty() || !self.is_shared() {
             return Ok(due);
         }
         let webhook = webhook.to_owned();
         let claim = async move |tx: Tx| {
-            let due = events::due(&tx, &webhook, Time::now(), limit).await?;
+            let due = events::due(&tx, &webhook, tx.now(), limit).await?;
             for event in &due {
-                events::postpone(&tx, event.id, event.attempts, Time::now() + lease).await?;
+                events::postpone(&tx, event.id, event.attempts, tx.now() + lease).await?;
             }
             Ok(due)
         };
         self.catalog.write(claim).await
     }
 
-    /// Forgets what was delivered. Each that failed comes with its number of attempts and the time for the next.
+    /// Forgets what was delivered. Each that failed comes with its number of attempts and the pause before the next.
     pub(crate) async fn settle_events(
         &self,
         delivered: Vec<Id>,
-        failed: Vec<(Id, u32, Time)>,
+        failed: Vec<(Id, u32, Duration)>,
     ) -> Result<(), CatalogError> {
         let settle = async move |tx: Tx| {
-            for (id, attempts, until) in failed {
-                events::postpone(&tx, id, attempts, until).await?;
+            for (id, attempts, pause) in failed {
+                events::postpone(&tx, id, attempts, tx.now() + pause).await?;
             }
             events::forget(&tx, &delivered).await
         };

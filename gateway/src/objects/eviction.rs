@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{ObjectError, Store};
 use crate::catalog::versions::Entry;
 use crate::catalog::{cache_extents, listing};
-use crate::model::{Id, Progress, Time};
+use crate::model::{Id, Progress};
 
 const PAGE: usize = 500;
 
@@ -30,7 +30,7 @@ impl Store {
     /// Drops cached data that is safe on tape and not held by a restore. `progress` counts the bytes dropped.
     pub async fn evict(&self, scope: &Scope, progress: &Progress) -> Result<Evicted, ObjectError> {
         let db = self.catalog.read();
-        self.cache.expire_restores(Time::now()).await?;
+        self.cache.expire_restores(Duration::ZERO).await?;
         self.cache.purge_released(Duration::ZERO).await?;
         self.mover.recalls().settle().await;
 

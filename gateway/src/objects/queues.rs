@@ -132,7 +132,8 @@ impl Store {
         let mut writes = Vec::new();
         for load in survey::write_loads(db, tape_queue::flush_mark(db).await?, MOST_MEASURED).await? {
             let forecast = forecasts.values_mut().max_by_key(|forecast| forecast.drives.len()).filter(|_| !blocked);
-            let expected_seconds = forecast.and_then(|it| it.write(load.last_due - Time::now(), load.bytes)).map(whole);
+            let expected_seconds =
+                forecast.and_then(|it| it.write(load.last_due - self.catalog.now(), load.bytes)).map(whole);
             let survey::WriteLoad { pool, copy, objects, bytes, since, .. } = load;
             writes.push(WriteQueue { pool, copy, objects, bytes, since, expected_seconds });
         }

@@ -10,7 +10,7 @@ use crate::catalog::restores::{self, Request, RestoreState};
 use crate::catalog::versions::Entry;
 use crate::catalog::{CatalogError, blobs, listing};
 use crate::config::units::format_size;
-use crate::model::{Id, Progress, Tier, Time, Version};
+use crate::model::{Id, Progress, Tier, Version};
 
 const PAGE: usize = 250;
 const POLL: Duration = Duration::from_millis(200);
@@ -114,7 +114,7 @@ impl Store {
         days: u32,
         progress: &Progress,
     ) -> Result<Restored, CatalogError> {
-        let (_arriving, requested_at) = (self.mover.expect_restores(), Time::now());
+        let (_arriving, requested_at) = (self.mover.expect_restores(), self.catalog.now());
         let (mut queued, mut last) = (Restored::default(), None);
         loop {
             let selection = selection.clone();
@@ -151,7 +151,7 @@ impl Store {
             let mut page = listing::walk(db, selection.bucket, &selection.prefix, last.as_ref(), PAGE).await?;
             let versions: Vec<Id> =
                 page.iter().filter(|entry| selection.includes(entry)).map(|entry| entry.version.id).collect();
-            let states = restores::states(db, &versions).await?;
+            let states = restores::states(db, &versions, self.catalog.now()).await?;
             let ongoing_bytes = counters::totals(db).await?.of(Counter::OngoingRestoreBytes);
             progress.set(queued.bytes.saturating_sub(ongoing_bytes).max(progress.done()), queued.bytes);
             if states.values().any(|state| *state == RestoreState::Ongoing) {

@@ -87,7 +87,7 @@ impl Store {
             segments: sources.iter().filter(|source| source.extent.copy == copy).map(segment).collect(),
         });
         let gaps = cache_extents::missing(db, object.blob, 0..object.size, usize::MAX).await?;
-        let restore = restores::state(db, version.id).await?;
+        let restore = restores::state(db, version.id, self.catalog.now()).await?;
         let damaged = damage::is_lost(db, object.blob).await?;
         Ok(Whereabouts {
             bucket: version.bucket,

@@ -9,7 +9,7 @@ use tokio::task::JoinSet;
 
 use crate::catalog::CatalogError;
 use crate::config::WebhookConfig;
-use crate::model::{Time, with_causes};
+use crate::model::with_causes;
 use crate::objects::Store;
 
 const AT_ONCE: usize = 16;
@@ -91,7 +91,7 @@ impl Sender {
             };
             // One message that is always refused falls behind, and does not hold up the rest.
             let attempts = event.attempts.saturating_add(1);
-            failed.push((event.id, attempts, Time::now() + backoff(attempts, LONGEST_POSTPONEMENT)));
+            failed.push((event.id, attempts, backoff(attempts, LONGEST_POSTPONEMENT)));
             cause = Some(error);
         }
         if let Some(cause) = cause {

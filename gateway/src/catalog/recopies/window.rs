@@ -4,7 +4,7 @@ use super::{COLUMNS, FETCH_ONLY, Group, Recopy, Shunned, remove, written};
 use crate::catalog::counters::Counter;
 use crate::catalog::row::args;
 use crate::catalog::{CatalogError, Tx, blobs, cache_extents, cache_files, damage};
-use crate::model::{CartridgeState, Id, Time};
+use crate::model::{CartridgeState, Id};
 
 /// What one round of windows may take of the cache.
 #[derive(Debug, Clone, Copy)]
@@ -166,8 +166,7 @@ pub(crate) async fn promote(tx: &Tx, limit: usize) -> Result<usize, CatalogError
                    SELECT id, $2, $3, $4, $5, $6, $6, $7, $8, 'waiting', TRUE FROM blobs WHERE id = $1 AND refs > 0
                    ON CONFLICT DO NOTHING";
         let segments = written::parts(recopy)?.len();
-        if tx.execute(sql, args![blob, copy, pool, until, *pack && until == size, Time::now(), done, segments]).await?
-            > 0
+        if tx.execute(sql, args![blob, copy, pool, until, *pack && until == size, tx.now(), done, segments]).await? > 0
         {
             tx.execute("UPDATE recopies SET state = 'writing' WHERE blob_id = $1 AND copy = $2", args![blob, copy])
                 .await?;

@@ -111,7 +111,7 @@ pub(crate) async fn begin(tx: &Tx, barcode: &str, retire: bool, lost: bool) -> R
         phase: if is_imported { RepackPhase::Queueing } else { RepackPhase::Records },
         retire,
         lost,
-        started_at: Time::now(),
+        started_at: tx.now(),
         problem: None,
         queued_to: Cursor::default(),
         carried_to: BTreeSet::new(),

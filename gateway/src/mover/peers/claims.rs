@@ -6,7 +6,6 @@ use crate::cache::Shares;
 use crate::catalog::nodes::{self, Claim};
 use crate::catalog::tape_queue::{self, Lane};
 use crate::catalog::{CatalogError, Tx};
-use crate::model::Time;
 use crate::mover::Context;
 use crate::mover::scheduler::{Doing, Job, Work};
 
@@ -35,7 +34,7 @@ impl Context {
             let mut needed = true;
             if let Some(lane) = wanted.lane.as_ref().filter(|_| others.iter().any(|claim| claim.lane == wanted.lane)) {
                 let mark = tape_queue::flush_mark(&tx).await?;
-                let (objects, bytes) = tape_queue::measure_due(&tx, lane, mark, Time::now(), OBJECTS_MEASURED).await?;
+                let (objects, bytes) = tape_queue::measure_due(&tx, lane, mark, tx.now(), OBJECTS_MEASURED).await?;
                 needed = is_worth_another_node(objects, bytes, cache);
             }
             Ok::<_, CatalogError>((needed && nodes::claim(&tx, &wanted).await?, others))

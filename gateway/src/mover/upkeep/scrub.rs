@@ -28,7 +28,7 @@ impl Step<'_> {
 
         let readable =
             self.survey.cartridges.iter().filter(|it| self.survey.obstacle_to_reading(&it.barcode).is_none());
-        let due = most_overdue(readable, self.context.upkeep.config.scrub_every, Time::now());
+        let due = most_overdue(readable, self.context.upkeep.config.scrub_every, self.context.catalog.now());
         if let Some(Cartridge { barcode, verified_at, .. }) = due.filter(|_| ongoing.is_empty()).cloned() {
             catalog.write(move |tx| async move { verifications::add_scrub(&tx, &barcode, verified_at).await }).await?;
             self.context.upkeep.wake();

@@ -9,7 +9,7 @@ use crate::catalog::lanes::Lane;
 use crate::catalog::recopies::Shunned;
 use crate::catalog::{CatalogError, pool_samples};
 use crate::config::TapeKeys;
-use crate::model::{CartridgeState, DEFAULT_POOL, Time};
+use crate::model::{CartridgeState, DEFAULT_POOL};
 use crate::mover::board::Unreachable;
 use crate::mover::{Context, HardwareError};
 
@@ -144,7 +144,7 @@ pub(in crate::mover) fn no_blank_for(lane: &Lane) -> String {
 
 impl Step<'_> {
     pub(super) async fn sample_pools(&mut self, sampled_at: &mut Option<Instant>) -> Result<(), CatalogError> {
-        let (now, used) = (Time::now(), self.survey.used_by_pool());
+        let (now, used) = (self.context.catalog.now(), self.survey.used_by_pool());
         if used.is_empty() || sampled_at.is_some_and(|at| at.elapsed() < SAMPLE_EVERY) {
             return Ok(());
         }

@@ -203,7 +203,7 @@ impl Item {
 }
 
 async fn claim_page(tx: &Tx, lane: &Lane, node: &str, room: u64) -> Result<Vec<Queued>, CatalogError> {
-    let mut page = tape_queue::due(tx, lane, tape_queue::flush_mark(tx).await?, Time::now(), PAGE).await?;
+    let mut page = tape_queue::due(tx, lane, tape_queue::flush_mark(tx).await?, tx.now(), PAGE).await?;
     let mut bytes = 0;
     page.retain(|queued| {
         let fits = bytes < room;

@@ -114,7 +114,8 @@ impl Worker {
             }
             if order.is_some() {
                 self.post(|drive| {
-                    (drive.doing, drive.activity) = (Doing::Nothing { since: Time::now() }, Activity::Idle)
+                    (drive.doing, drive.activity) =
+                        (Doing::Nothing { since: self.context.catalog.now() }, Activity::Idle)
                 });
                 self.context.board.wake();
             }

@@ -15,7 +15,6 @@ use super::transfer::{self, Done, Transfer};
 use crate::catalog::CatalogError;
 use crate::catalog::replica_queue::{self, Action, Queued};
 use crate::config::RemoteConfig;
-use crate::model::Time;
 use crate::objects::Store;
 
 const AT_ONCE: usize = 8;
@@ -102,7 +101,8 @@ impl Remote {
 
     /// During an outage, nothing is taken, and so nothing is read from tape, until the remote answers at all.
     async fn claim(&self, store: &Store, limit: usize) -> Result<Vec<Queued>, CatalogError> {
-        let Some(next) = replica_queue::due(store.catalog.read(), self.name(), 1).await?.pop() else {
+        let Some(next) = replica_queue::due(store.catalog.read(), self.name(), store.catalog.now(), 1).await?.pop()
+        else {
             if self.outage().is_some() && replica_queue::oldest(store.catalog.read(), self.name(), 1).await?.is_empty()
             {
                 self.state.lock().outage = None;
@@ -138,8 +138,8 @@ impl Remote {
                     Err(failure) => failure,
                 };
                 let is_own = matches!(failure, Failure::Refused { .. } | Failure::Unreadable(_));
-                let until = Time::now()
-                    + backoff(change.attempts + 1, if is_own { LONGEST_POSTPONEMENT } else { LONGEST_REST });
+                let until =
+                    tx.now() + backoff(change.attempts + 1, if is_own { LONGEST_POSTPONEMENT } else { LONGEST_REST });
                 replica_queue::postpone(&tx, &change, until, is_own.then(|| failure.to_string()).as_deref()).await
             });
             if recorded.await.is_ok() {

@@ -104,7 +104,7 @@ impl Site {
             }
             // Restores that are complete may hold the room that the rest wait for.
             store.cache.purge_released(Duration::ZERO).await.unwrap();
-            store.cache.expire_restores(Time(i64::MAX)).await.unwrap();
+            store.cache.expire_restores(Duration::MAX).await.unwrap();
             // No fault lasts, so what seemed lost reads well when the operator tries again.
             if status.upkeep.damaged_objects > 0 {
                 self.count("objects that seemed damaged", status.upkeep.damaged_objects);
@@ -131,7 +131,7 @@ impl Site {
 
     /// No space is lost for good. A recall that its client left may still be adding to the cache.
     async fn empty_cache(&self, store: &Store) {
-        store.cache.expire_restores(Time(i64::MAX)).await.unwrap();
+        store.cache.expire_restores(Duration::MAX).await.unwrap();
         loop {
             store.evict(&Scope::All, &Progress::default()).await.unwrap();
             let cache = store.status().await.unwrap().cache;

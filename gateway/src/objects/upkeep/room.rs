@@ -58,7 +58,7 @@ impl Shortage {
 
 impl Store {
     pub(super) async fn room(&self, survey: &Survey, totals: &Totals) -> Result<(Room, Vec<Attention>), CatalogError> {
-        let (db, now) = (self.catalog.read(), Time::now());
+        let (db, now) = (self.catalog.read(), self.catalog.now());
         let (mut room, mut attention) = (Room::default(), Vec::new());
         if survey.lane_without_cartridge(&tape_queue::waiting_lanes(db).await?).is_some() {
             room.shortages.push(Shortage::Cartridges);
