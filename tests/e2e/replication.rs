@@ -268,6 +268,36 @@ async fn after_a_rebuild_lifecycle_waits_for_a_sync() {
 }
 
 #[tokio::test]
+async fn a_sync_after_a_roll_forward_sends_what_was_pending_under_a_policy_that_the_backup_lacks() {
+    let mut far = Site::with_bucket("vault").await;
+    keep_versions(&far, "vault").await;
+    far.stop().await;
+    let mut near = Site::on_sqlite(&remote(&far));
+    near.start().await;
+    near.create_bucket("vault").await;
+    keep_versions(&near, "vault").await;
+    for (key, body) in [("a", "first"), ("a", "the second"), ("a/deleted", "hidden")] {
+        near.put("vault", key, body.as_bytes()).await;
+    }
+    near.raw("DELETE", "/vault/a/deleted").send().await;
+    near.ok("flush").await;
+    near.ok("catalog backup old.sqlite").await;
+    replicate(&near, "s3://vault", "far", "false").await;
+    near.ok("flush").await;
+    near.kill().await;
+    burn(&near);
+    near.ok("rebuild --backup old.sqlite").await;
+    far.start().await;
+    near.start().await;
+    assert!(near.attention().await.contains("`tapewell replication sync s3://vault`"));
+
+    near.ok("replication sync s3://vault").await;
+    wait_until("all three", async || history(&far, "vault").await.len() == 3).await;
+    assert_eq!(history(&far, "vault").await[..2], history(&near, "vault").await[..2]);
+    assert_eq!(far.get("vault", "a/deleted").await, b"hidden");
+}
+
+#[tokio::test]
 async fn a_move_that_is_undone_here_is_not_made_there() {
     let mut far = Site::with_bucket("vault").await;
     let mut near = Site::on_sqlite(&remote(&far));

@@ -32,7 +32,7 @@ pub(crate) async fn prune(tx: &Tx, version: Id) -> Result<(), CatalogError> {
     tx.execute(sql, args![version]).await.map(drop)
 }
 
-/// For a bucket to which a rebuild has added objects. Tape does not say whether they were sent.
+/// For a bucket that a rebuild has read. Tape does not say what was queued or sent.
 pub(crate) async fn note_unsynced(tx: &Tx, bucket: &str) -> Result<(), CatalogError> {
     tx.execute("INSERT INTO unsynced_buckets (name) VALUES ($1) ON CONFLICT DO NOTHING", args![bucket]).await.map(drop)
 }

@@ -17,6 +17,7 @@ use crate::catalog::{
     Catalog, CatalogError, Tx, blobs, buckets, changes, found, replicas, restores, uploads, versions,
 };
 use crate::model::{Adopted, Bucket, Change, Id, Progress, Version, Versioning};
+use crate::objects::replication::may_have_replicas;
 use crate::objects::token;
 use crate::witness::fate::Fate;
 
@@ -39,6 +40,10 @@ impl Shelf {
         report: &mut Rebuilt,
         progress: &Progress,
     ) -> Result<(), CatalogError> {
+        if self.record.as_ref().is_some_and(may_have_replicas) {
+            let name = self.name.clone();
+            catalog.write(async move |tx| replicas::note_unsynced(&tx, &name).await).await?;
+        }
         let (mut after, mut sample, mut versioning) = (String::new(), None, None);
         loop {
             let page = self.page(catalog.read(), &after).await?;
@@ -131,13 +136,6 @@ impl Page {
             let located = self.keys.values().flat_map(|key| &key.contents).flat_map(|content| &content.located);
             adoption::note_lanes(tx, bucket, located.flat_map(|it| &it.runs).map(|(run, _)| &*run.barcode).collect())
                 .await?;
-        }
-        let is_added_for_remotes = |(_, row, version): (&Key, &Judged, &Version)| {
-            let has_targets = |bucket| !entering.policies.of(bucket, &version.key).replicate_to.is_empty();
-            row.fate.exists() && row.entry.is_none() && shelf.record.as_ref().is_some_and(has_targets)
-        };
-        if self.versions().any(is_added_for_remotes) {
-            replicas::note_unsynced(tx, &shelf.name).await?;
         }
         let kept_apart = Findings::new(shelf.origin.site, Id(0));
         let mut store = Store { tx, shelf, entering, taken: self.taken, added: Vec::new(), kept_apart };

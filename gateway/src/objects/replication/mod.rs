@@ -22,6 +22,8 @@ use crate::catalog::{CatalogError, listing, replicas};
 use crate::model::{Bucket, Id, Progress, REPLICA_HEADER, ReplicaTarget, Time, Version};
 
 const PAGE: usize = 256;
+/// Bounds the write that catches up with one key.
+const MOST_VERSIONS_SENT: usize = 1000;
 /// A stamp that is further ahead is not followed, so that no client can use up the ids.
 const FURTHEST_STAMP: Duration = Duration::from_hours(100 * 365 * 24);
 
@@ -72,27 +74,45 @@ impl KeyWrite {
         if may_have_replicas(&self.bucket) { replicas::prune(&self.tx, version).await } else { Ok(()) }
     }
 
-    /// Queues the latest version for the targets that have not been sent it. Whether there were any.
+    /// Queues what each target has not been sent, oldest first. Whether anything waits.
     async fn catch_up(&self) -> Result<bool, CatalogError> {
-        let latest = self.entry.as_ref().map(|entry| &entry.version);
-        let Some(version) = latest.filter(|version| version.object.is_some() && !is_replica(version)) else {
-            return Ok(false);
-        };
-        let (sent, queued) =
-            (replicas::of_version(&self.tx, version.id).await?, replica_queue::of_version(&self.tx, version.id).await?);
-        let mut any = false;
+        let (versions, mut waits) = (self.versions_to_send().await?, false);
         for target in &self.policy.replicate_to {
             let is_it =
-                |remote: &str, bucket: &str| remote == target.remote && bucket == target.bucket_for(&version.bucket);
-            if queued.iter().any(|change| change.action == Action::Put && is_it(&change.remote, &change.far_bucket)) {
-                replica_queue::hasten(&self.tx, &target.remote, version).await?;
-                any = true;
-            } else if !sent.iter().any(|replica| is_it(&replica.remote, &replica.far_bucket)) {
+                |remote: &str, bucket: &str| remote == target.remote && bucket == target.bucket_for(&self.bucket.name);
+            let mut lacking = Vec::new();
+            // An older version must not arrive after a later one.
+            for version in versions.iter().filter(|it| it.object.is_some()).take_while(|it| !is_replica(it)) {
+                let queued = replica_queue::of_version(&self.tx, version.id).await?;
+                if queued.iter().any(|it| it.action == Action::Put && is_it(&it.remote, &it.far_bucket)) {
+                    waits |= replica_queue::hasten(&self.tx, &target.remote, version).await?;
+                    break;
+                }
+                let sent = replicas::of_version(&self.tx, version.id).await?;
+                if sent.iter().any(|it| is_it(&it.remote, &it.far_bucket)) {
+                    break;
+                }
+                lacking.push(version);
+            }
+            for version in lacking.into_iter().rev() {
                 replica_queue::enqueue(&self.tx, target, Action::Put, version).await?;
-                any = true;
+                waits = true;
             }
         }
-        Ok(any)
+        Ok(waits)
+    }
+
+    /// The latest, and after a rebuild those before it too, since any of them may have been pending.
+    async fn versions_to_send(&self) -> Result<Vec<Version>, CatalogError> {
+        let Some(latest) = self.entry.as_ref().map(|entry| &entry.version) else { return Ok(Vec::new()) };
+        // Sending them would undo the deletion there.
+        let is_deleted_there = latest.object.is_none() && self.policy.replicate_deletions;
+        let is_alone = self.bucket.versioning.is_none();
+        if is_alone || is_deleted_there || !replicas::is_unsynced(&self.tx, &self.bucket.name).await? {
+            return Ok(vec![latest.clone()]);
+        }
+        let all = listing::walk(&self.tx, self.bucket.id, &latest.key, None, MOST_VERSIONS_SENT).await?;
+        Ok(all.into_iter().map(|entry| entry.version).take_while(|version| version.key == latest.key).collect())
     }
 }
 
@@ -101,7 +121,7 @@ fn is_replica(version: &Version) -> bool {
 }
 
 /// Spares every other bucket a statement for each read and each deletion.
-fn may_have_replicas(bucket: &Bucket) -> bool {
+pub(super) fn may_have_replicas(bucket: &Bucket) -> bool {
     bucket.policies.values().any(|rule| rule.replicate_to.is_some())
 }
 
@@ -130,13 +150,10 @@ impl Store {
         let (db, bucket) = (self.catalog.read(), self.bucket(bucket).await?);
         let (mut page, mut waiting) = (listing::walk(db, bucket.id, prefix, None, PAGE).await?, 0);
         while !page.is_empty() {
-            let latest = page
-                .iter()
-                .filter(|entry| entry.latest)
-                .filter_map(|entry| Some((&entry.version.key, entry.object()?)));
-            let writes = latest.map(async |(key, object)| {
-                let queued = self.write_key(&bucket, key, None, async |write| Ok(write.catch_up().await?)).await?;
-                progress.advance(object.size);
+            let writes = page.iter().filter(|entry| entry.latest).map(async |entry| {
+                let catch_up = async |write: KeyWrite| Ok(write.catch_up().await?);
+                let queued = self.write_key(&bucket, &entry.version.key, None, catch_up).await?;
+                progress.advance(entry.object().map_or(0, |object| object.size));
                 Ok::<_, ObjectError>(u64::from(queued))
             });
             waiting += futures_util::future::try_join_all(writes.collect::<Vec<_>>()).await?.into_iter().sum::<u64>();

@@ -114,7 +114,7 @@ impl Store {
         for name in replicas::unsynced(self.catalog.read()).await? {
             if self.catalog.bucket(&name).await?.as_ref().is_some_and(may_have_replicas) {
                 messages.push(format!(
-                    "A rebuild has added objects to bucket {name} that its remotes may lack. \
+                    "Since a rebuild, it is not known what the remotes of bucket {name} lack. \
                      Its lifecycle rules wait until you run `tapewell replication sync s3://{name}`."
                 ));
             }
