@@ -85,6 +85,18 @@ pub(super) async fn note_holders(tx: &Tx, bucket: Id, blobs: &[Id]) -> Result<()
 
 const IN_USE: &str = "FROM cartridges c WHERE c.state IN ('formatting', 'open', 'full', 'suspect')";
 
+/// Notes the lanes in which a rebuild has found records of each bucket, so that the deletions of those follow them.
+pub(crate) async fn note_records(tx: &Tx) -> Result<(), CatalogError> {
+    let sql = format!(
+        "INSERT INTO bucket_lanes (bucket_id, pool, copy)
+         SELECT DISTINCT b.id, held.pool, held.copy
+         FROM (SELECT DISTINCT bucket, volume FROM records WHERE revision > 0) r JOIN buckets b ON b.name = r.bucket
+         JOIN (SELECT volume_uuid, pool, copy {IN_USE}) held ON held.volume_uuid = r.volume
+         WHERE held.pool IS NOT NULL AND held.copy IS NOT NULL ON CONFLICT DO NOTHING"
+    );
+    tx.execute(&sql, args![]).await.map(drop)
+}
+
 pub(super) async fn with_cartridges(db: &Db) -> Result<BTreeSet<Lane>, CatalogError> {
     let sql = format!("SELECT DISTINCT pool, copy {IN_USE} AND pool IS NOT NULL AND copy IS NOT NULL");
     Ok(db.all(&sql, args![]).await?.into_iter().collect())

@@ -15,7 +15,7 @@ use crate::cache::{self, CacheError};
 use crate::catalog::cartridges::Cartridge;
 use crate::catalog::counters::{self, Counter};
 use crate::catalog::policies::Policies;
-use crate::catalog::{self, Catalog, CatalogError, Location, buckets, found, ids, policy_passes, repacks};
+use crate::catalog::{self, Catalog, CatalogError, Location, buckets, found, ids, lanes, policy_passes, repacks};
 use crate::config::Config;
 use crate::model::{Id, Progress, Time};
 use crate::mover::survey::{self, Libraries, Reading, ReadingError, SurveyError, Surveyor};
@@ -145,6 +145,7 @@ impl Rebuild {
         report.unarchived_objects = counters::totals(db).await?.of(Counter::UnarchivedBlobs);
         let end = async move |tx| {
             repacks::reconsider_all(&tx).await?;
+            lanes::note_records(&tx).await?;
             policy_passes::restart_all(&tx).await?;
             found::end_rebuild(&tx, site, expects_more).await
         };

@@ -163,3 +163,18 @@ fn a_deletion_is_kept_for_a_cartridge_that_a_backup_takes_for_blank() {
         REPACK_ALL,
     ]);
 }
+
+#[test]
+fn a_rebuilt_bucket_that_holds_only_a_marker_stays_removed() {
+    play(&[
+        put(PLAIN, "a"),
+        Operator(Command::SetPolicy(VERSIONED, Policy::Copies(1))),
+        Client(Request::Delete(name(VERSIONED, "a"))),
+        FLUSH,
+        Operator(Command::SetPolicy(VERSIONED, Policy::Offsite)),
+        FLUSH,
+        Offline(Chore::Rebuild),
+        Client(Request::RemoveBucket(VERSIONED)),
+        FLUSH,
+    ]);
+}
