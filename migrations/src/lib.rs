@@ -30,6 +30,7 @@ impl MigratorTrait for Migrator {
             "m0080_clock",
             "m0081_records",
             "m0082_skewed_nodes",
+            "m0083_doubts",
         ]
     }
 }

@@ -3,9 +3,10 @@
 use std::fs;
 use std::time::{Duration, SystemTime};
 
+use serde_json::json;
 use tokio::process::Command;
 
-use crate::erasure::store;
+use crate::erasure::{VERSIONED, store};
 use crate::harness::{Cluster, Site, run, small_library, wait_until};
 use crate::old_catalogues::{go_back, roll_forward};
 use crate::rebuild::burn_and_rebuild;
@@ -16,8 +17,12 @@ pub const EXPIRE_AFTER_A_WEEK: &str = "<LifecycleConfiguration><Rule><Filter></F
 pub const EXPIRE_AT_ONCE: &str = "<LifecycleConfiguration><Rule><Filter></Filter><Status>Enabled</Status>\
     <Expiration><Date>2020-01-01T00:00:00Z</Date></Expiration></Rule></LifecycleConfiguration>";
 
+pub const EXPIRE_OLDER_VERSIONS: &str = "<LifecycleConfiguration><Rule><Filter></Filter><Status>Enabled</Status>\
+    <NoncurrentVersionExpiration><NoncurrentDays>1</NoncurrentDays></NoncurrentVersionExpiration>\
+    </Rule></LifecycleConfiguration>";
+
 /// For its server and its commands.
-async fn with_settable_clock(mut site: Site) -> Site {
+pub async fn with_settable_clock(mut site: Site) -> Site {
     let [source, library, shift] = ["shifted_clock.c", "shifted_clock.so", "shift"].map(|name| site.path().join(name));
     fs::write(&source, include_str!("shifted_clock.c")).unwrap();
     run(Command::new("cc").args(["-shared", "-fPIC", "-o"]).args([&library, &source])).await.success();
@@ -39,6 +44,35 @@ async fn store_what_expires(site: &Site) {
 
 async fn wait_for_hold(site: &Site, held: bool) {
     site.wait_for_metric("tapewell_clock_held", |value| (value == 1.0) == held).await;
+}
+
+/// The new version's id.
+pub async fn put_version(site: &Site, key: &str, body: &str) -> String {
+    site.raw("PUT", &format!("/vault/{key}")).body(body).send().await.header("x-amz-version-id").unwrap().to_owned()
+}
+
+/// Lets days pass. Of these versions of their keys, the `doubted` must then stay until that is dismissed, and `due` must go.
+pub async fn expect_doubts(site: &Site, cause: &str, doubted: &[(&str, &str)], due: (&str, &str)) {
+    let exists = async |(key, id): (&str, &str)| {
+        site.cli(&["object", &format!("s3://vault/{key}"), "--version-id", id]).await.code == Some(0)
+    };
+    assert_eq!(site.raw("PUT", "/vault?lifecycle").body(EXPIRE_OLDER_VERSIONS).send().await.status, 200);
+    set_days_ahead(site, 500);
+    wait_for_hold(site, true).await;
+    site.ok("clock confirm").await;
+    wait_until("a pass", async || !exists(due).await).await;
+    for version in doubted {
+        assert!(exists(*version).await, "{version:?} has expired");
+    }
+    let listed: Vec<_> =
+        doubted.iter().map(|(key, id)| json!({"key": key, "version_id": id, "cause": cause})).collect();
+    assert_eq!(site.json("doubts list s3://vault").await["versions"], json!(listed));
+    for &(key, id) in doubted {
+        assert!(site.json("status").await["attention"].to_string().contains("`tapewell doubts list s3://vault`"));
+        assert_eq!(site.json(&format!("doubts dismiss s3://vault/{key} --yes")).await["versions"], 1);
+        wait_until("the version to expire", async || !exists((key, id)).await).await;
+    }
+    assert!(!site.json("status").await["attention"].to_string().contains("doubts"));
 }
 
 #[tokio::test]
@@ -109,6 +143,31 @@ async fn both_writes_to_a_key_are_kept_when_a_wrong_clock_leaves_their_order_in_
         assert!(site.raw("GET", "/vault?versioning").send().await.text().contains("Suspended"));
         burn_and_rebuild(&mut site).await;
     }
+}
+
+#[tokio::test]
+async fn a_version_that_may_be_the_last_write_does_not_expire() {
+    let mut site = with_settable_clock(Site::on_sqlite(&small_library(1, 4, ""))).await;
+    site.start().await;
+    site.create_bucket("vault").await;
+    site.raw("PUT", "/vault?versioning").body(VERSIONED).send().await;
+    let due = put_version(&site, "rewritten", "the first write").await;
+    site.ok("flush").await;
+    site.ok("catalog backup old.sqlite").await;
+    set_days_ahead(&site, 400);
+    wait_for_hold(&site, true).await;
+    let then = SystemTime::now() + Duration::from_hours(400 * 24);
+    assert_eq!(site.raw("PUT", "/vault/dated").body("misdated").signed_at(then).send().await.status, 200);
+    set_days_ahead(&site, 0);
+    wait_for_hold(&site, false).await;
+    store(&site, "rewritten").await;
+    go_back(&mut site).await;
+    let last = [put_version(&site, "dated", "last").await, put_version(&site, "rewritten", "last").await];
+    site.ok("flush").await;
+
+    assert_eq!(roll_forward(&mut site).await["kept_beside"]["count"], 2);
+    assert_eq!(burn_and_rebuild(&mut site).await["kept_beside"]["count"], 2);
+    expect_doubts(&site, "order", &[("dated", &last[0]), ("rewritten", &last[1])], ("rewritten", &due)).await;
 }
 
 #[tokio::test]

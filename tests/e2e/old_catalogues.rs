@@ -198,6 +198,23 @@ async fn a_bucket_that_was_made_again_or_removed_keeps_the_objects_that_were_awa
 }
 
 #[tokio::test]
+async fn a_delete_marker_of_an_earlier_bucket_of_the_name_fails_no_rebuild() {
+    let mut site = Site::running(&small_library(1, 4, AT_ONCE)).await;
+    site.create_bucket("marked").await;
+    site.raw("PUT", "/marked?versioning").body(VERSIONED).send().await;
+    site.raw("DELETE", "/marked/key").send().await;
+    site.ok("flush").await;
+    vault_away(&site, FIRST_CARTRIDGE).await;
+    site.create_bucket("vault").await;
+    store(&site, "other").await;
+    burn_and_rebuild(&mut site).await;
+    site.create_bucket("marked").await;
+    site.ok("flush").await;
+    site.bring_back(FIRST_CARTRIDGE);
+    assert_eq!(roll_forward(&mut site).await["withheld"]["count"], 0);
+}
+
+#[tokio::test]
 async fn another_users_bucket_does_not_get_the_objects_of_its_namesake() {
     let mut site = without_the_locked_bucket().await;
     let stranger = site.user("stranger").await;

@@ -2,7 +2,7 @@
 
 use aws_sdk_s3::types::{BucketVersioningStatus, VersioningConfiguration};
 
-use crate::clocks::EXPIRE_AT_ONCE;
+use crate::clocks::{EXPIRE_AT_ONCE, expect_doubts, put_version, with_settable_clock};
 use crate::erasure::store;
 use crate::harness::{ACCESS_KEY, Cluster, MIB, SECRET_KEY, Site, data, wait_until};
 use crate::rebuild::{burn, burn_and_rebuild};
@@ -295,6 +295,29 @@ async fn a_sync_after_a_roll_forward_sends_what_was_pending_under_a_policy_that_
     wait_until("all three", async || history(&far, "vault").await.len() == 3).await;
     assert_eq!(history(&far, "vault").await[..2], history(&near, "vault").await[..2]);
     assert_eq!(far.get("vault", "a/deleted").await, b"hidden");
+}
+
+#[tokio::test]
+async fn versions_that_a_sync_passes_over_after_a_rebuild_do_not_expire() {
+    let mut far = Site::with_bucket("vault").await;
+    keep_versions(&far, "vault").await;
+    far.stop().await;
+    let mut near = with_settable_clock(Site::stopped(&remote(&far))).await;
+    near.start().await;
+    near.create_bucket("vault").await;
+    keep_versions(&near, "vault").await;
+    replicate(&near, "s3://vault", "far", "true").await;
+    let mut ids = Vec::new();
+    for key in ["deleted", "rewritten", "sent", "sent"] {
+        ids.push(put_version(&near, key, key).await);
+    }
+    near.raw("DELETE", "/vault/deleted").send().await;
+    burn_and_rebuild(&mut near).await;
+    far.start().await;
+    near.put("vault", "rewritten", b"before the sync").await;
+    near.ok("replication sync s3://vault").await;
+    drained(&near).await;
+    expect_doubts(&near, "replication", &[("deleted", &ids[0]), ("rewritten", &ids[1])], ("sent", &ids[2])).await;
 }
 
 #[tokio::test]

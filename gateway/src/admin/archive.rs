@@ -26,6 +26,14 @@ pub fn about(bucket: &str, key: &str) -> impl Fn(ObjectError) -> ApiError {
     }
 }
 
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Prefix {
+    pub bucket: String,
+    #[serde(default)]
+    pub prefix: String,
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ObjectQuery {

@@ -7,6 +7,7 @@ pub mod audit;
 pub mod browse;
 mod clock;
 mod console;
+pub mod doubts;
 mod drives;
 mod error;
 mod gauges;
@@ -27,7 +28,7 @@ use axum::routing::{get, post};
 use axum::{Router, middleware};
 use tokio_util::sync::CancellationToken;
 
-pub use self::archive::{EvictRequest, Flushed};
+pub use self::archive::{EvictRequest, Flushed, Prefix};
 use self::audit::AuditLog;
 pub use self::drives::DriveRequest;
 pub use self::error::{ApiError, ApiResult, ErrorBody};
@@ -73,6 +74,8 @@ fn api() -> Router<Arc<Shared>> {
         .route("/throughput", get(throughput::show))
         .route("/site", get(console::site))
         .route("/clock/confirm", post(clock::confirm))
+        .route("/doubts", get(doubts::list))
+        .route("/doubts/dismiss", post(doubts::dismiss))
         .route("/drive/clean", post(drives::clean))
         .route("/drive/enable", post(drives::enable))
         .route("/replication/sync", post(replication::sync))

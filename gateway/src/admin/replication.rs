@@ -4,15 +4,7 @@ use axum::Json;
 use serde::{Deserialize, Serialize};
 
 use super::archive::about;
-use super::{ApiError, Site, Started};
-
-#[derive(Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct SyncRequest {
-    pub bucket: String,
-    #[serde(default)]
-    pub prefix: String,
-}
+use super::{ApiError, Prefix, Site, Started};
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -25,7 +17,7 @@ pub struct Changes {
     pub changes: u64,
 }
 
-pub async fn sync(site: Site, Json(SyncRequest { bucket, prefix }): Json<SyncRequest>) -> Result<Started, ApiError> {
+pub async fn sync(site: Site, Json(Prefix { bucket, prefix }): Json<Prefix>) -> Result<Started, ApiError> {
     let found = site.store.bucket(&bucket).await.map_err(about(&bucket, &prefix))?;
     if found.policies.values().all(|rule| rule.replicate_to.as_ref().is_none_or(Vec::is_empty)) {
         return Err(ApiError::bad_request(format_args!(

@@ -6,7 +6,7 @@ use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
 use super::archive::about;
-use super::{ApiError, ApiResult, Site, Started};
+use super::{ApiError, ApiResult, Prefix, Site, Started};
 use crate::model::Id;
 use crate::objects::{DamagedObject, PolicyChange, PolicyList, PolicyReport, RepackRequest, UpkeepError, VerifyScope};
 
@@ -27,15 +27,7 @@ pub async fn policies(site: Site) -> ApiResult<PolicyList> {
     Ok(Json(site.store.policy_list().await?))
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct PolicyQuery {
-    bucket: String,
-    #[serde(default)]
-    prefix: String,
-}
-
-pub async fn policy(site: Site, Query(PolicyQuery { bucket, prefix }): Query<PolicyQuery>) -> ApiResult<PolicyReport> {
+pub async fn policy(site: Site, Query(Prefix { bucket, prefix }): Query<Prefix>) -> ApiResult<PolicyReport> {
     site.store.policy(&bucket, &prefix).await.map(Json).map_err(refusal(&bucket))
 }
 

@@ -44,6 +44,7 @@ pub(crate) async fn delete(tx: &Tx, name: &str) -> Result<(), CatalogError> {
     tx.execute("DELETE FROM buckets WHERE name = $1", args![name.as_bytes()]).await?;
     tx.note_bucket_changed();
     super::replicas::note_synced(tx, name).await?;
+    super::doubts::forget(tx, name).await?;
     lifecycle::forget(tx, name).await
 }
 

@@ -15,6 +15,7 @@ mod connect;
 pub(crate) mod counters;
 pub(crate) mod damage;
 mod db;
+pub(crate) mod doubts;
 mod error;
 pub(crate) mod events;
 mod fence;

@@ -13,6 +13,7 @@ mod context;
 mod damaged;
 mod devices;
 mod doctor;
+mod doubts;
 mod drive;
 mod evict;
 mod failure;
@@ -94,6 +95,7 @@ commands! {
     Jobs(jobs::Args),
     Audit(audit::Args),
     Rebuild(rebuild::Args),
+    Doubts(doubts::Args),
     Import(import::Args),
     Ltfs(ltfs::Args),
     Config(config::Args),

@@ -2,7 +2,8 @@ use super::client::Wait;
 use super::output::{self, Confirm};
 use super::url::S3Url;
 use super::{Context, Failure};
-use crate::admin::replication::{AbandonRequest, Changes, SyncRequest};
+use crate::admin::Prefix;
+use crate::admin::replication::{AbandonRequest, Changes};
 use crate::config::units::{format_duration, format_size};
 use crate::model::Time;
 use crate::objects::{RemoteReport, Status};
@@ -50,8 +51,7 @@ impl Args {
                 let say = |queued: &Changes| {
                     output::line(format_args!("Queued {}.", output::count(queued.changes, "object")))
                 };
-                wait.run(context, "/replication/sync", &SyncRequest { bucket: url.bucket, prefix: url.key }, say)
-                    .map(drop)
+                wait.run(context, "/replication/sync", &Prefix { bucket: url.bucket, prefix: url.key }, say).map(drop)
             }
             Action::Abandon { remote, confirm, wait } => {
                 confirm.ask(format_args!("Remote {remote} will not get the changes that wait for it."))?;

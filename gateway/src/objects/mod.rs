@@ -40,6 +40,7 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+pub use crate::catalog::doubts::{Doubt, DoubtedVersion};
 pub(crate) use clock::confirm_clock;
 pub use clock::{ClockConfirmed, ClockError, ClockReport};
 pub(crate) use cluster::forget_node;
@@ -48,6 +49,7 @@ pub(crate) use commit::Draft;
 pub(crate) use drives::Errand;
 pub use error::ObjectError;
 pub use eviction::{Evicted, Scope};
+pub use lifecycle::Doubts;
 pub(crate) use lock::Governance;
 pub(crate) use remove::{Deleted, Deletion};
 pub use replication::{RemoteError, RemoteReport, ReplicationStatus};

@@ -106,6 +106,7 @@ impl Store {
         let nodes = self.nodes(&mut attention).await?;
         let remotes = self.remote_reports().await?;
         attention.extend(self.replication_troubles(&remotes).await?);
+        attention.extend(self.doubt_troubles().await?);
         attention.extend(self.stuck_events().await?);
         let (upkeep, room, of_upkeep) = self.upkeep_status().await?;
         attention.extend(of_upkeep);

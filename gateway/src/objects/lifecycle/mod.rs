@@ -1,8 +1,9 @@
 //! Applying lifecycle rules. All that they do falls due at midnight UTC, so each bucket gets one pass a day, and one
-//! when its settings change. Each action is decided again inside its own transaction, where Object Lock and
-//! pending replication hold against it.
+//! when its settings change. Each action is decided again inside its own transaction, where Object Lock,
+//! pending replication and a rebuild's doubts hold against it.
 
 mod decide;
+mod doubts;
 #[cfg(test)]
 mod tests;
 
@@ -12,6 +13,7 @@ use futures_util::future::try_join_all;
 
 use self::decide::{Action, Standing};
 pub(crate) use self::decide::{abort_date, coldness, expiry};
+pub use self::doubts::Doubts;
 use super::key_write::KeyWrite;
 use super::{Deletion, Governance, ObjectError, Store};
 use crate::catalog::lifecycle::{self as passes, Pass};
@@ -163,6 +165,7 @@ impl KeyWrite {
                 let version = self.revise(entry, Governance::Holds, |object| object.class = class).await?;
                 return self.notify(EventKind::LifecycleTransition, &version, None).await.map(|()| false);
             }
+            Some(_) if self.is_in_doubt(&entry.version).await? => return Ok(false),
             Some(Action::Expire) => None,
             Some(Action::Remove) => Some(entry.version.shown_id().to_owned()),
         };

@@ -43,7 +43,7 @@ pub struct Rebuilt {
     pub vanished: Listed,
     /// Taken to be overwritten, since their key has a newer object, though no record says so.
     pub overwritten: Listed,
-    /// Older versions now, since a wrong clock leaves it in doubt whether they were overwritten.
+    /// Older versions, though a wrong clock leaves it in doubt whether they are the later writes.
     pub kept_beside: Listed,
     /// Gone from an earlier release's catalogue, whose record of the deletion is on no cartridge that was read.
     pub presumed_deleted: Listed,

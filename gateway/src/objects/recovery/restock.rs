@@ -9,6 +9,7 @@ use super::Rebuilt;
 use super::content::Content;
 use super::shelf::{Judged, Key, Page, Shelf};
 use crate::catalog::adoption::{self, TapeBlob};
+use crate::catalog::doubts::{self, Doubt};
 use crate::catalog::found::{Findings, Place, Removal};
 use crate::catalog::listing::{self, Selection};
 use crate::catalog::policies::Policies;
@@ -203,6 +204,9 @@ impl Store<'_> {
             if row.is_relocked || row.is_kept_beside {
                 self.record_amended(row, &mut version).await?;
             }
+            if row.may_be_later {
+                doubts::raise(self.tx, &version, Doubt::Order).await?;
+            }
             self.enter(row, version, rank.next() == Some(0)).await?;
         }
         Ok(())
@@ -335,6 +339,8 @@ impl Rebuilt {
             (Fate::Gone, _) => {}
             _ if key.has_vanished(row) => self.vanished.add(version),
             (Fate::PresumedDeleted, _) => self.presumed_deleted.add(version),
+            // No bucket comes back for a delete marker, so nothing is kept from anyone.
+            (Fate::Stray, None) => {}
             (Fate::Stray, _) if row.candidate.is_whole => self.withheld.add(version),
             (Fate::Lacking | Fate::Stray, _) => self.incomplete.add(version),
             (_, Some(object)) => {
@@ -345,7 +351,7 @@ impl Rebuilt {
         if row.is_relocked {
             self.relocked.add(version);
         }
-        if row.is_kept_beside && row.fate.exists() {
+        if row.may_be_later {
             self.kept_beside.add(version);
         }
         if row.fate == Fate::Reverted {

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
+use std::time::Duration;
 
 use uuid::Uuid;
 
@@ -14,6 +15,9 @@ use crate::catalog::{CatalogError, Db, adoption};
 use crate::model::{Bucket, Id, Time, Version, Versioning};
 use crate::objects::token;
 use crate::witness::fate::{Candidate, Fate, decide};
+
+/// The most by which the clock of a rebuild may be behind the one that dated a version, with both taken to be right.
+const CLOCKS_DIFFER_BY: Duration = Duration::from_hours(1);
 
 /// Whose records were found, and where their data can be read.
 #[derive(Clone)]
@@ -72,6 +76,8 @@ pub(super) struct Judged {
     pub(super) is_relocked: bool,
     /// Whether it was the `null` version, and has been given an id so that it need not be taken as overwritten.
     pub(super) is_kept_beside: bool,
+    /// Whether it may be a later write than its key's latest version.
+    pub(super) may_be_later: bool,
     locks: Locks,
     /// The id of its bytes in the records that were found.
     named_blob: Option<Id>,
@@ -157,6 +163,9 @@ impl Shelf {
         for key in keys.values_mut() {
             key.find_contents(&sources);
             self.judge(&mut key.rows);
+            if self.origin.is_order_in_doubt {
+                key.question_order(self.origin.now);
+            }
             for row in key.rows.iter_mut().filter(|row| row.fate.exists()) {
                 row.entry.iter().for_each(|entry| row.locks.add(&entry.version));
                 row.is_relocked =
@@ -203,6 +212,20 @@ impl Judged {
 }
 
 impl Key {
+    /// Ids have run ahead, so the order needs the versions' dates as a second witness. A date in the future is none.
+    fn question_order(&mut self, now: Time) {
+        let mut existing = self.rows.iter_mut().filter(|row| row.fate.exists());
+        let Some(latest) = existing.next().and_then(|row| Some(row.candidate.version.as_ref()?.modified)) else {
+            return;
+        };
+        for row in existing {
+            row.may_be_later = row.candidate.version.as_ref().is_some_and(|it| {
+                let was_kept_beside = it.version_id == Some(token::given_in_rebuild(it.id));
+                it.object.is_some() && (was_kept_beside || it.modified > latest || latest > now + CLOCKS_DIFFER_BY)
+            });
+        }
+    }
+
     fn find_contents(&mut self, sources: &Sources<'_>) {
         let listed: Vec<Version> = self.rows.iter().flat_map(|row| &row.entry).map(|it| it.version.clone()).collect();
         let mut by_blob: HashMap<Id, Vec<&Version>> = HashMap::new();
@@ -251,6 +274,7 @@ fn merge(found: Vec<FoundVersion>, entries: Vec<Entry>) -> BTreeMap<String, Key>
         was_pending: false,
         is_relocked: false,
         is_kept_beside: false,
+        may_be_later: false,
         locks: Locks::default(),
         named_blob: None,
     };

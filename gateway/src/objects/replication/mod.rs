@@ -17,6 +17,7 @@ pub use self::report::{RemoteReport, ReplicationStatus};
 pub(super) use self::sender::Remote;
 use super::key_write::KeyWrite;
 use super::{ObjectError, Store};
+use crate::catalog::doubts::{self, Doubt};
 use crate::catalog::replica_queue::{self, Action};
 use crate::catalog::{CatalogError, listing, replicas};
 use crate::model::{Bucket, Id, Progress, REPLICA_HEADER, ReplicaTarget, Time, Version};
@@ -26,6 +27,14 @@ const PAGE: usize = 256;
 const MOST_VERSIONS_SENT: usize = 1000;
 /// A stamp that is further ahead is not followed, so that no client can use up the ids.
 const FURTHEST_STAMP: Duration = Duration::from_hours(100 * 365 * 24);
+
+/// How far one version has come on its way to one target.
+#[derive(PartialEq, Eq)]
+enum Dispatch {
+    Unsent,
+    Queued,
+    Sent,
+}
 
 impl KeyWrite {
     /// Queues a change of this site's own. What came by replication goes no further, so nothing can loop.
@@ -78,21 +87,18 @@ impl KeyWrite {
     async fn catch_up(&self) -> Result<bool, CatalogError> {
         let (versions, mut waits) = (self.versions_to_send().await?, false);
         for target in &self.policy.replicate_to {
-            let is_it =
-                |remote: &str, bucket: &str| remote == target.remote && bucket == target.bucket_for(&self.bucket.name);
             let mut lacking = Vec::new();
             // An older version must not arrive after a later one.
             for version in versions.iter().filter(|it| it.object.is_some()).take_while(|it| !is_replica(it)) {
-                let queued = replica_queue::of_version(&self.tx, version.id).await?;
-                if queued.iter().any(|it| it.action == Action::Put && is_it(&it.remote, &it.far_bucket)) {
-                    waits |= replica_queue::hasten(&self.tx, &target.remote, version).await?;
-                    break;
+                match self.dispatch_of(version, target).await? {
+                    Dispatch::Unsent => {
+                        lacking.push(version);
+                        continue;
+                    }
+                    Dispatch::Queued => waits |= replica_queue::hasten(&self.tx, &target.remote, version).await?,
+                    Dispatch::Sent => {}
                 }
-                let sent = replicas::of_version(&self.tx, version.id).await?;
-                if sent.iter().any(|it| is_it(&it.remote, &it.far_bucket)) {
-                    break;
-                }
-                lacking.push(version);
+                break;
             }
             for version in lacking.into_iter().rev() {
                 replica_queue::enqueue(&self.tx, target, Action::Put, version).await?;
@@ -100,6 +106,30 @@ impl KeyWrite {
             }
         }
         Ok(waits)
+    }
+
+    async fn dispatch_of(&self, version: &Version, target: &ReplicaTarget) -> Result<Dispatch, CatalogError> {
+        let is_it =
+            |remote: &str, bucket: &str| remote == target.remote && bucket == target.bucket_for(&self.bucket.name);
+        let queued = replica_queue::of_version(&self.tx, version.id).await?;
+        if queued.iter().any(|it| it.action == Action::Put && is_it(&it.remote, &it.far_bucket)) {
+            return Ok(Dispatch::Queued);
+        }
+        let sent = replicas::of_version(&self.tx, version.id).await?;
+        Ok(if sent.iter().any(|it| is_it(&it.remote, &it.far_bucket)) { Dispatch::Sent } else { Dispatch::Unsent })
+    }
+
+    /// For a version whose key has been caught up after a rebuild. If that passed it over, this may be its only site.
+    async fn doubt_if_unsent(&self) -> Result<(), CatalogError> {
+        let Some(version) = self.entry.as_ref().map(|it| &it.version).filter(|it| !is_replica(it)) else {
+            return Ok(());
+        };
+        for target in &self.policy.replicate_to {
+            if self.dispatch_of(version, target).await? == Dispatch::Unsent {
+                return doubts::raise(&self.tx, version, Doubt::Replication).await;
+            }
+        }
+        Ok(())
     }
 
     /// The latest, and after a rebuild those before it too, since any of them may have been pending.
@@ -149,6 +179,7 @@ impl Store {
     ) -> Result<u64, ObjectError> {
         let (db, bucket) = (self.catalog.read(), self.bucket(bucket).await?);
         let (mut page, mut waiting) = (listing::walk(db, bucket.id, prefix, None, PAGE).await?, 0);
+        let follows_rebuild = bucket.versioning.is_some() && replicas::is_unsynced(db, &bucket.name).await?;
         while !page.is_empty() {
             let writes = page.iter().filter(|entry| entry.latest).map(async |entry| {
                 let catch_up = async |write: KeyWrite| Ok(write.catch_up().await?);
@@ -157,6 +188,11 @@ impl Store {
                 Ok::<_, ObjectError>(u64::from(queued))
             });
             waiting += futures_util::future::try_join_all(writes.collect::<Vec<_>>()).await?.into_iter().sum::<u64>();
+            let writes = page.iter().filter(|entry| follows_rebuild && entry.object().is_some()).map(|entry| {
+                let doubt = async |write: KeyWrite| Ok(write.doubt_if_unsent().await?);
+                self.write_key(&bucket, &entry.version.key, Some(entry.version.shown_id()), doubt)
+            });
+            futures_util::future::try_join_all(writes.collect::<Vec<_>>()).await?;
             page = listing::walk(db, bucket.id, prefix, page.last(), PAGE).await?;
         }
         if prefix.is_empty() {
