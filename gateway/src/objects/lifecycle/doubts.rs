@@ -4,8 +4,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::catalog::doubts::{self, DoubtedVersion};
 use crate::catalog::{CatalogError, Tx, buckets};
-use crate::model::Version;
-use crate::objects::key_write::KeyWrite;
 use crate::objects::{Attention, ObjectError, Store};
 
 const MOST_LISTED: usize = 10_000;
@@ -15,12 +13,6 @@ const MOST_LISTED: usize = 10_000;
 pub struct Doubts {
     pub versions: Vec<DoubtedVersion>,
     pub truncated: bool,
-}
-
-impl KeyWrite {
-    pub(super) async fn is_in_doubt(&self, version: &Version) -> Result<bool, CatalogError> {
-        doubts::is_raised(&self.tx, version).await
-    }
 }
 
 impl Store {

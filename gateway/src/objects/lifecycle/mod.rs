@@ -16,12 +16,13 @@ pub(crate) use self::decide::{abort_date, coldness, expiry};
 pub use self::doubts::Doubts;
 use super::key_write::KeyWrite;
 use super::{Deletion, Governance, ObjectError, Store};
+use crate::catalog::doubts::is_raised;
 use crate::catalog::lifecycle::{self as passes, Pass};
 use crate::catalog::listing::{self, Selection};
 use crate::catalog::versions::{self, Entry};
 use crate::catalog::{CatalogError, Db};
 use crate::model::lifecycle::Lifecycle;
-use crate::model::{Bucket, EventKind, Time};
+use crate::model::{Bucket, EventKind, NULL_VERSION, Time, Versioning};
 
 /// The most noncurrent versions that a rule can spare.
 pub(crate) const MAX_SPARED: u32 = 100;
@@ -165,10 +166,24 @@ impl KeyWrite {
                 let version = self.revise(entry, Governance::Holds, |object| object.class = class).await?;
                 return self.notify(EventKind::LifecycleTransition, &version, None).await.map(|()| false);
             }
-            Some(_) if self.is_in_doubt(&entry.version).await? => return Ok(false),
             Some(Action::Expire) => None,
             Some(Action::Remove) => Some(entry.version.shown_id().to_owned()),
         };
+        // While versioning is suspended, a delete marker takes the place of the key's `null` version.
+        let displaced = match version_id.is_none() && self.bucket.versioning == Some(Versioning::Suspended) {
+            true => versions::find_older(&self.tx, self.bucket.id, &self.key, NULL_VERSION).await?,
+            false => None,
+        };
+        for Entry { version, .. } in displaced.iter().chain([entry]) {
+            if is_raised(&self.tx, version).await? {
+                return Ok(false);
+            }
+        }
+        if let Some(displaced) = displaced
+            && self.awaits_replication(&displaced.version).await?
+        {
+            return Ok(true);
+        }
         self.delete(Deletion::new(&self.key, version_id, &self.bucket.owner)).await.map(|_| false)
     }
 }

@@ -3,6 +3,7 @@ use std::collections::BTreeMap;
 use tempfile::TempDir;
 
 use super::*;
+use crate::catalog::doubts::{Doubt, raise};
 use crate::config::Config;
 use crate::model::lifecycle::{Due, Filter, NoncurrentDue, Rule};
 use crate::model::{Attributes, ObjectLock, StorageClass, Version, Versioning};
@@ -111,6 +112,27 @@ async fn an_expired_key_leaves_a_marker_until_nothing_is_beneath_it() {
     assert_eq!(site.after_days(3).await, ["key marker", "key STANDARD"]);
     assert_eq!(site.after_days(9).await, ["key marker", "key STANDARD"]);
     assert_eq!(site.after_days(12).await, [""; 0]);
+}
+
+#[tokio::test]
+async fn an_expiry_does_not_displace_a_null_version_that_is_in_doubt() {
+    let site = Fixture::new(None, [Rule { expiration: Some(Due::Days(2)), ..Rule::default() }]).await;
+    let set_versioning = async |versioning| {
+        let bucket = Bucket { versioning: Some(versioning), ..site.bucket.clone() };
+        site.store.catalog.write(async move |tx| crate::catalog::buckets::save(&tx, &bucket).await).await.unwrap();
+    };
+    let null = site.put("é/key", 1, Attributes::default()).await;
+    set_versioning(Versioning::Enabled).await;
+    site.put("é/key", 1, Attributes::default()).await;
+    set_versioning(Versioning::Suspended).await;
+    site.store.catalog.write(async move |tx| raise(&tx, &null, Doubt::Order).await).await.unwrap();
+    assert_eq!(site.after_days(3).await, ["é/key STANDARD", "é/key STANDARD"]);
+
+    for (prefix, versions) in [("a", 0), ("é/key2", 0), ("é", 1), ("", 0)] {
+        assert_eq!(site.store.doubts("vault", prefix).await.unwrap().versions.len(), versions);
+        assert_eq!(site.store.dismiss_doubts("vault", prefix).await.unwrap(), versions as u64);
+    }
+    assert_eq!(site.after_days(4).await, ["é/key marker", "é/key STANDARD"]);
 }
 
 #[tokio::test]
