@@ -175,18 +175,30 @@ impl Shelf {
         Ok(Page { keys, taken: sources.stored.into_keys().collect(), rows })
     }
 
-    /// Only versions of one bucket overwrite each other.
+    /// Only versions of one bucket overwrite each other, unless a record says otherwise: the buckets may once have been
+    /// merged into one that has since been removed.
     fn judge(&self, rows: &mut [Judged]) {
         let stray_in =
             |row: &Judged| row.candidate.version.as_ref().map(|it| Some(it.bucket_id).filter(|id| !self.takes(*id)));
         for bucket in rows.iter().filter_map(stray_in).collect::<BTreeSet<_>>() {
-            let mut group: Vec<_> = rows.iter_mut().filter(|row| stray_in(row).is_none_or(|it| it == bucket)).collect();
+            let is_own = |row: &Judged| stray_in(row).is_none_or(|it| it == bucket);
+            let mut replacements = BTreeSet::new();
+            for row in rows.iter().rev() {
+                if let Removal::ReplacedBy(id) = row.candidate.removal
+                    && (stray_in(row) == Some(bucket) || replacements.contains(&row.candidate.id))
+                {
+                    replacements.insert(id);
+                }
+            }
+            let mut group: Vec<_> =
+                rows.iter_mut().filter(|row| is_own(row) || replacements.contains(&row.candidate.id)).collect();
             let mut fates = decide(group.iter().map(|row| &row.candidate));
             if self.origin.is_order_in_doubt && bucket.is_none() {
-                group.iter_mut().zip(fates).for_each(|(row, fate)| row.keep_if_only_outranked(fate));
+                let own = group.iter_mut().zip(fates).filter(|(row, _)| is_own(row));
+                own.for_each(|(row, fate)| row.keep_if_only_outranked(fate));
                 fates = decide(group.iter().map(|row| &row.candidate));
             }
-            for (row, fate) in group.iter_mut().zip(fates) {
+            for (row, fate) in group.iter_mut().zip(fates).filter(|(row, _)| is_own(row)) {
                 row.fate = match fate {
                     _ if fate == Fate::Gone || row.candidate.version.is_none() => Fate::Gone,
                     _ if self.origin.may_lack_removals && row.is_known && row.entry.is_none() => Fate::PresumedDeleted,

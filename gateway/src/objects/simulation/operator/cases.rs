@@ -178,3 +178,24 @@ fn a_rebuilt_bucket_that_holds_only_a_marker_stays_removed() {
         FLUSH,
     ]);
 }
+
+#[test]
+fn an_overwrite_in_a_merged_bucket_holds_after_that_is_removed() {
+    play(&[
+        put(VERSIONED, "a"),
+        FLUSH,
+        Operator(Command::SetPolicy(PLAIN, Policy::Offsite)),
+        put(PLAIN, "a"),
+        FLUSH,
+        Offline(Chore::VaultOffsite),
+        Offline(Chore::Rebuild),
+        Client(Request::MakeBareBucket(PLAIN)),
+        FLUSH,
+        Offline(Chore::ReturnAll),
+        Offline(Chore::RollForward),
+        put(PLAIN, "a"),
+        FLUSH,
+        Client(Request::RemoveBucket(PLAIN)),
+        FLUSH,
+    ]);
+}
