@@ -62,6 +62,12 @@ pub(crate) async fn carry(tx: &Tx, bucket: Id, change: &Change, lane: &Lane) -> 
     queue(tx, bucket, Some(change), lane, Duration::ZERO, false).await
 }
 
+/// Makes a lane's changes due at once, other than deletions on their first way.
+pub(super) async fn hasten(tx: &Tx, lane: &Lane) -> Result<(), CatalogError> {
+    let sql = "UPDATE changes SET due_at = queued_at WHERE pool = $1 AND copy = $2 AND NOT waits AND due_at > $3";
+    tx.execute(sql, args![lane.pool, lane.copy, tx.now()]).await.map(drop)
+}
+
 /// Asks for a manifest, with or without lines, since its header has news of other cartridges.
 pub(super) async fn announce(tx: &Tx, lane: &Lane) -> Result<(), CatalogError> {
     queue(tx, Id(0), None, lane, Duration::ZERO, false).await

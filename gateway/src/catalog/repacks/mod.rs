@@ -170,6 +170,10 @@ pub(crate) async fn carry(tx: &Tx, barcode: &str, records: Vec<(Change, Id, Lane
         changes::carry(tx, bucket, &change, &lane).await?;
         repack.carried_to.insert(lane);
     }
+    // The repack now waits for all that is queued in these lanes, and not only for its own records.
+    for lane in &repack.carried_to {
+        changes::hasten(tx, lane).await?;
+    }
     save(tx, &Repack { carried_mark: tx.next_id(), ..repack }).await
 }
 

@@ -1,7 +1,7 @@
 //! Stories that seeds have found faults with, spelt out so that they outlast changes to what a seed means.
 
 use super::story::Step::{Client, Offline, Operator};
-use super::story::{Choice, Chore, Command, Finale, LOCKED, Policy, Request, Sequel, Step, Story};
+use super::story::{Choice, Chore, Command, Finale, LOCKED, Policy, Request, Revision, Sequel, Step, Story};
 use crate::objects::simulation::campaign;
 use crate::objects::simulation::model::{Name, PLAIN, VERSIONED};
 use crate::objects::simulation::scenario::Settings;
@@ -198,4 +198,16 @@ fn an_overwrite_in_a_merged_bucket_holds_after_that_is_removed() {
         Client(Request::RemoveBucket(PLAIN)),
         FLUSH,
     ]);
+}
+
+#[test]
+fn a_confirmation_after_the_clock_is_put_right_keeps_a_snapshots_changes_in_order() {
+    let tag = || Client(Request::Revise(name(PLAIN, "a"), Revision::Tag));
+    let leap = [Offline(Chore::SetClock(400)), put(PLAIN, "a"), FLUSH];
+    let put_right = [Command::SetClock(0), Command::ConfirmClock, Command::Snapshot].map(Operator);
+    let forks = [tag(), FLUSH, RESTORE_SNAPSHOT, Operator(Command::PassDays(1)), tag(), FLUSH];
+    // Without an offset, chance would order the two changes.
+    for _ in 0..4 {
+        play(&[&[put(PLAIN, "b"), FLUSH], &leap[..], &put_right, &forks].concat());
+    }
 }
