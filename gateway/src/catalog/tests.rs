@@ -10,7 +10,7 @@ use super::counters::Counter;
 use super::tape_extents::TapeExtent;
 use super::*;
 use crate::config::Config;
-use crate::model::{CartridgeState, Hold, HoldCause, Id, NodeState, RepackPhase, Time};
+use crate::model::{Bucket, CartridgeState, Change, Hold, HoldCause, Id, NodeState, RepackPhase, Time};
 
 const LEASE: Duration = Duration::from_secs(60);
 
@@ -156,6 +156,27 @@ async fn records_are_read_again_for_a_repack_that_was_told_to_retire_meanwhile()
         Ok::<_, CatalogError>(phases)
     });
     assert_eq!(phases.await.unwrap(), [RepackPhase::Records, RepackPhase::Queueing]);
+}
+
+#[tokio::test]
+async fn every_change_that_a_repack_waits_for_is_due() {
+    let directory = tempfile::tempdir().unwrap();
+    let catalog = Catalog::open(location("", directory.path()), None).await.unwrap();
+    let config = Config::parse("library = []", directory.path()).unwrap();
+    let policy = policies::Policies::new(&config.policy).of(&Bucket::default(), "");
+    let waiting = catalog.write(async move |tx| {
+        let (barcode, change) = ("TW0001L9", Change::Bucket(Box::new(Bucket { revision: Id(1), ..Bucket::default() })));
+        add_cartridge(&tx, barcode, CartridgeState::Full).await?;
+        repacks::begin(&tx, barcode, false, false).await?;
+        let carry = async |copy| repacks::carry(&tx, barcode, vec![(change.clone(), Id(1), policy.lane(copy))]).await;
+        carry(1).await?;
+        changes::record(&tx, Id(1), &change, &policy).await?;
+        let later = async || tx.one::<u64>("SELECT COUNT(*) FROM changes WHERE due_at > $1", args![tx.now()]).await;
+        let before = later().await?;
+        carry(2).await?;
+        Ok::<_, CatalogError>([before, later().await?])
+    });
+    assert_eq!(waiting.await.unwrap(), [1, 0]);
 }
 
 #[tokio::test]
