@@ -302,7 +302,7 @@ async fn versions_that_a_sync_passes_over_after_a_rebuild_do_not_expire() {
     let mut far = Site::with_bucket("vault").await;
     keep_versions(&far, "vault").await;
     far.stop().await;
-    let mut near = with_settable_clock(Site::stopped(&remote(&far))).await;
+    let mut near = with_settable_clock(Site::on_sqlite(&remote(&far))).await;
     near.start().await;
     near.create_bucket("vault").await;
     keep_versions(&near, "vault").await;
