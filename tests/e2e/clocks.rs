@@ -68,6 +68,8 @@ pub async fn expect_doubts(site: &Site, cause: &str, doubted: &[(&str, &str)], d
         doubted.iter().map(|(key, id)| json!({"key": key, "version_id": id, "cause": cause})).collect();
     assert_eq!(site.json("doubts list s3://vault").await["versions"], json!(listed));
     for &(key, id) in doubted {
+        let shown = site.ok("doubts list s3://vault").await;
+        assert!(shown.lines().any(|row| row.contains(&format!("s3://vault/{key} ")) && row.contains(id)), "{shown}");
         assert!(site.json("status").await["attention"].to_string().contains("`tapewell doubts list s3://vault`"));
         assert_eq!(site.json(&format!("doubts dismiss s3://vault/{key} --yes")).await["versions"], 1);
         wait_until("the version to expire", async || !exists((key, id)).await).await;

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::listing::past;
 use super::row::{args, stored_as_json};
 use super::{CatalogError, Db, Tx, lifecycle};
 use crate::model::{Bucket, Version};
@@ -26,12 +27,8 @@ pub struct DoubtedVersion {
     pub cause: Doubt,
 }
 
-const ITS_VERSION: &str = "v.bucket_id = $3 AND v.object_key = doubts.object_key AND v.negated_id = -doubts.id";
-
-fn under(prefix: &str) -> String {
-    let length = prefix.len();
-    format!("doubts.bucket = $1 AND doubts.object_key >= $2 AND SUBSTR(doubts.object_key, 1, {length}) = $2")
-}
+const UNDER_PREFIX: &str = "doubts.bucket = $1 AND doubts.object_key >= $2 AND doubts.object_key < $3";
+const ITS_VERSION: &str = "v.bucket_id = $4 AND v.object_key = doubts.object_key AND v.negated_id = -doubts.id";
 
 pub(crate) async fn raise(tx: &Tx, version: &Version, cause: Doubt) -> Result<(), CatalogError> {
     let sql = "INSERT INTO doubts (bucket, object_key, id, cause) VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING";
@@ -59,21 +56,20 @@ pub(crate) async fn first(
 ) -> Result<Vec<DoubtedVersion>, CatalogError> {
     let sql = format!(
         "SELECT v.object_key, v.version_id, cause FROM doubts JOIN versions v ON {ITS_VERSION}
-         WHERE {} ORDER BY doubts.object_key, doubts.id LIMIT $4",
-        under(prefix)
+         WHERE {UNDER_PREFIX} ORDER BY doubts.object_key, doubts.id LIMIT $5"
     );
     let rows: Vec<(Vec<u8>, String, Doubt)> =
-        db.all(&sql, args![bucket.name.as_bytes(), prefix.as_bytes(), bucket.id, limit]).await?;
+        db.all(&sql, args![bucket.name.as_bytes(), prefix.as_bytes(), past(prefix), bucket.id, limit]).await?;
     let text = |key: &[u8]| String::from_utf8_lossy(key).into_owned();
     Ok(rows.into_iter().map(|(key, version_id, cause)| DoubtedVersion { key: text(&key), version_id, cause }).collect())
 }
 
 /// Hands the versions under a prefix back to the lifecycle rules, and gives their number.
 pub(crate) async fn dismiss(tx: &Tx, bucket: &Bucket, prefix: &str) -> Result<u64, CatalogError> {
-    let (name, all) = (bucket.name.as_bytes(), format!("DELETE FROM doubts WHERE {}", under(prefix)));
+    let (name, all) = (bucket.name.as_bytes(), format!("DELETE FROM doubts WHERE {UNDER_PREFIX}"));
     let existing = format!("{all} AND EXISTS (SELECT 1 FROM versions v WHERE {ITS_VERSION})");
-    let dismissed = tx.execute(&existing, args![name, prefix.as_bytes(), bucket.id]).await?;
-    tx.execute(&all, args![name, prefix.as_bytes()]).await?;
+    let dismissed = tx.execute(&existing, args![name, prefix.as_bytes(), past(prefix), bucket.id]).await?;
+    tx.execute(&all, args![name, prefix.as_bytes(), past(prefix)]).await?;
     lifecycle::reset(tx, bucket).await.map(|()| dismissed)
 }
 

@@ -15,7 +15,12 @@ const LAST_PACED_MILLIS: i64 = i64::MAX / 4 / 1000;
 
 /// Whether a wrong clock has taken ids ahead of this time. They then no longer order the writes of two catalogues.
 pub(crate) fn is_ahead_of(id: Id, time: Time) -> bool {
-    (id.0 / 1000).saturating_sub(time.0) > UNEXPLAINED_MILLIS
+    is_far_ahead(Time(id.0 / 1000), time)
+}
+
+/// Whether `dated` is later than `time` by more than two right clocks can differ.
+pub(crate) fn is_far_ahead(dated: Time, time: Time) -> bool {
+    dated.0.saturating_sub(time.0) > UNEXPLAINED_MILLIS
 }
 
 #[derive(Debug, Clone, Copy)]

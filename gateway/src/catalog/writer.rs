@@ -68,9 +68,10 @@ impl Tx {
 
     /// From the next transaction on the wall clock is believed, which sets the ids' clock back by this much.
     pub(super) fn accept_clock(&self, setback_millis: i64) {
+        let mut ledger = self.0.ledger.lock();
         // If the clock was put right since the last id, this turns its leap into an offset before it is forgotten.
-        self.0.ledger.lock().ids.start(self.clock().pace());
-        self.0.ledger.lock().accepted_setback = Some(setback_millis);
+        ledger.ids.start(self.clock().pace());
+        ledger.accepted_setback = Some(setback_millis);
     }
 
     pub(crate) fn clock(&self) -> &Clock {

@@ -5,7 +5,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use crate::model::Id;
+use crate::model::{Id, Version};
 
 /// The id of a version that is yet to be made. A slow copy has to send its response's headers first, and fixes it early.
 #[derive(Debug, Clone, Default)]
@@ -30,6 +30,11 @@ pub(super) fn of(id: Id) -> String {
 /// The version id that a rebuild gives to a `null` version. Every rebuild gives the same.
 pub(super) fn given_in_rebuild(id: Id) -> String {
     format!("{:016x}{:016x}", id.0, 0)
+}
+
+/// Whether this was a `null` version until a rebuild gave it an id.
+pub(super) fn was_given_in_rebuild(version: &Version) -> bool {
+    version.version_id == Some(given_in_rebuild(version.id))
 }
 
 pub(crate) fn id_in(token: &str) -> Option<Id> {

@@ -4,6 +4,7 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::catalog::doubts::{Doubt, raise};
+use crate::catalog::{buckets, replica_queue};
 use crate::config::Config;
 use crate::model::lifecycle::{Due, Filter, NoncurrentDue, Rule};
 use crate::model::{Attributes, ObjectLock, StorageClass, Version, Versioning};
@@ -114,17 +115,36 @@ async fn an_expired_key_leaves_a_marker_until_nothing_is_beneath_it() {
     assert_eq!(site.after_days(12).await, [""; 0]);
 }
 
-#[tokio::test]
-async fn an_expiry_does_not_displace_a_null_version_that_is_in_doubt() {
+/// A suspended bucket whose latest version expires, and the `null` version beneath that one.
+async fn null_version_beneath_one_that_expires() -> (Fixture, Version) {
     let site = Fixture::new(None, [Rule { expiration: Some(Due::Days(2)), ..Rule::default() }]).await;
     let set_versioning = async |versioning| {
         let bucket = Bucket { versioning: Some(versioning), ..site.bucket.clone() };
-        site.store.catalog.write(async move |tx| crate::catalog::buckets::save(&tx, &bucket).await).await.unwrap();
+        site.store.catalog.write(async move |tx| buckets::save(&tx, &bucket).await).await.unwrap();
     };
     let null = site.put("é/key", 1, Attributes::default()).await;
     set_versioning(Versioning::Enabled).await;
     site.put("é/key", 1, Attributes::default()).await;
     set_versioning(Versioning::Suspended).await;
+    (site, null)
+}
+
+#[tokio::test]
+async fn an_expiry_does_not_displace_a_null_version_until_it_has_been_replicated() {
+    let (site, null) = null_version_beneath_one_that_expires().await;
+    let (catalog, id, target) = (&site.store.catalog, null.id, "far".parse().unwrap());
+    let action = replica_queue::Action::Put;
+    catalog.write(async move |tx| replica_queue::enqueue(&tx, &target, action, &null).await).await.unwrap();
+    assert_eq!(site.after_days(3).await, ["é/key STANDARD", "é/key STANDARD"]);
+
+    let sent = replica_queue::of_version(catalog.read(), id).await.unwrap().remove(0);
+    catalog.write(async move |tx| replica_queue::finish(&tx, &sent).await).await.unwrap();
+    assert_eq!(site.after_days(4).await, ["é/key marker", "é/key STANDARD"]);
+}
+
+#[tokio::test]
+async fn an_expiry_does_not_displace_a_null_version_that_is_in_doubt() {
+    let (site, null) = null_version_beneath_one_that_expires().await;
     site.store.catalog.write(async move |tx| raise(&tx, &null, Doubt::Order).await).await.unwrap();
     assert_eq!(site.after_days(3).await, ["é/key STANDARD", "é/key STANDARD"]);
 

@@ -96,7 +96,7 @@ impl Shelf {
 /// What a bucket that holds this version has been set to, whatever its record says.
 fn versioning_shown_by(version: &Version) -> Option<Versioning> {
     match &version.version_id {
-        Some(id) if *id == token::given_in_rebuild(version.id) => Some(Versioning::Suspended),
+        Some(_) if token::was_given_in_rebuild(version) => Some(Versioning::Suspended),
         Some(_) => Some(Versioning::Enabled),
         None => version.object.is_none().then_some(Versioning::Suspended),
     }
@@ -201,7 +201,7 @@ impl Store<'_> {
                     self.record_renumbered(&version, content).await?;
                 }
             }
-            if row.is_relocked || row.is_kept_beside {
+            if row.is_relocked || row.is_given_an_id {
                 self.record_amended(row, &mut version).await?;
             }
             if row.may_be_later {

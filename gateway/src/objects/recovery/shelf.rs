@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
-use std::time::Duration;
 
 use uuid::Uuid;
 
@@ -11,13 +10,10 @@ use super::content::{Content, Sources};
 use super::location::Volumes;
 use crate::catalog::found::{self, FoundBucket, FoundVersion, Locks, Removal};
 use crate::catalog::versions::Entry;
-use crate::catalog::{CatalogError, Db, adoption};
+use crate::catalog::{CatalogError, Db, adoption, ids};
 use crate::model::{Bucket, Id, Time, Version, Versioning};
 use crate::objects::token;
 use crate::witness::fate::{Candidate, Fate, decide};
-
-/// The most by which the clock of a rebuild may be behind the one that dated a version, with both taken to be right.
-const CLOCKS_DIFFER_BY: Duration = Duration::from_hours(1);
 
 /// Whose records were found, and where their data can be read.
 #[derive(Clone)]
@@ -75,7 +71,7 @@ pub(super) struct Judged {
     /// Whether it has got back a lock that its last revision lacked.
     pub(super) is_relocked: bool,
     /// Whether it was the `null` version, and has been given an id so that it need not be taken as overwritten.
-    pub(super) is_kept_beside: bool,
+    pub(super) is_given_an_id: bool,
     /// Whether it may be a later write than its key's latest version.
     pub(super) may_be_later: bool,
     locks: Locks,
@@ -218,7 +214,7 @@ impl Judged {
             return;
         };
         if fate == Fate::Gone && version.version_id.is_none() {
-            (version.version_id, self.is_kept_beside) = (Some(token::given_in_rebuild(*id)), true);
+            (version.version_id, self.is_given_an_id) = (Some(token::given_in_rebuild(*id)), true);
         }
     }
 }
@@ -232,8 +228,8 @@ impl Key {
         };
         for row in existing {
             row.may_be_later = row.candidate.version.as_ref().is_some_and(|it| {
-                let was_kept_beside = it.version_id == Some(token::given_in_rebuild(it.id));
-                it.object.is_some() && (was_kept_beside || it.modified > latest || latest > now + CLOCKS_DIFFER_BY)
+                it.object.is_some()
+                    && (token::was_given_in_rebuild(it) || it.modified > latest || ids::is_far_ahead(latest, now))
             });
         }
     }
@@ -285,7 +281,7 @@ fn merge(found: Vec<FoundVersion>, entries: Vec<Entry>) -> BTreeMap<String, Key>
         content: None,
         was_pending: false,
         is_relocked: false,
-        is_kept_beside: false,
+        is_given_an_id: false,
         may_be_later: false,
         locks: Locks::default(),
         named_blob: None,

@@ -139,7 +139,7 @@ impl Ledger {
     /// The fact of a version that the server shows. Nothing may appear that nobody asked for.
     pub(super) fn identify(&mut self, version: &Version, now: Time) -> Number {
         let serial = version.object.as_ref().map(|_| serial_of(version));
-        let is_null = version.version_id.as_ref().is_none_or(|id| *id == token::given_in_rebuild(version.id));
+        let is_null = version.version_id.is_none() || token::was_given_in_rebuild(version);
         let of_key = |fact: &Fact| fact.name.bucket == version.bucket && fact.name.key == version.key;
         let find = |id| {
             let is_it = |fact: &Fact| fact.serial == serial && fact.id == id && fact.is_null == is_null;
