@@ -31,6 +31,7 @@ impl MigratorTrait for Migrator {
             "m0081_records",
             "m0082_skewed_nodes",
             "m0083_doubts",
+            "m0084_witnessed_versions",
         ]
     }
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use serde_json::json;
 use tokio::process::Command;
 
-use crate::erasure::{VERSIONED, store};
+use crate::erasure::{AT_ONCE, VERSIONED, store};
 use crate::harness::{Cluster, Site, run, small_library, wait_until};
 use crate::old_catalogues::{go_back, roll_forward};
 use crate::rebuild::burn_and_rebuild;
@@ -32,7 +32,11 @@ pub async fn with_settable_clock(mut site: Site) -> Site {
 }
 
 fn set_days_ahead(site: &Site, days: i64) {
-    fs::write(site.path().join("shift.new"), (days * 86_400).to_string()).unwrap();
+    set_seconds_ahead(site, days * 86_400);
+}
+
+fn set_seconds_ahead(site: &Site, seconds: i64) {
+    fs::write(site.path().join("shift.new"), seconds.to_string()).unwrap();
     fs::rename(site.path().join("shift.new"), site.path().join("shift")).unwrap();
 }
 
@@ -170,6 +174,49 @@ async fn a_version_that_may_be_the_last_write_does_not_expire() {
     assert_eq!(roll_forward(&mut site).await["kept_beside"]["count"], 2);
     assert_eq!(burn_and_rebuild(&mut site).await["kept_beside"]["count"], 2);
     expect_doubts(&site, "order", &[("dated", &last[0]), ("rewritten", &last[1])], ("rewritten", &due)).await;
+}
+
+#[tokio::test]
+async fn a_small_leap_leaves_the_last_write_in_doubt_even_when_its_date_has_come() {
+    for seconds in [200, 600] {
+        let mut site = with_settable_clock(Site::on_sqlite(&small_library(1, 5, AT_ONCE))).await;
+        site.start().await;
+        site.create_bucket("plain").await;
+        site.create_bucket("vault").await;
+        site.raw("PUT", "/vault?versioning").body(VERSIONED).send().await;
+        let due = put_version(&site, "during", "the first write").await;
+        site.ok("flush").await;
+        site.ok("catalog backup old.sqlite").await;
+        for (key, ahead) in [("during", seconds), ("after", 0)] {
+            set_seconds_ahead(&site, ahead);
+            site.put("plain", key, b"the lost future").await;
+            put_version(&site, key, "the lost future").await;
+        }
+        site.ok("flush").await;
+        go_back(&mut site).await;
+        let mut last = Vec::new();
+        for key in ["after", "during"] {
+            site.put("plain", key, b"last").await;
+            last.push(put_version(&site, key, "last").await);
+        }
+        site.ok("flush").await;
+
+        set_days_ahead(&site, 1);
+        site.ok("clock confirm").await;
+        let report = roll_forward(&mut site).await;
+        assert_eq!([&report["overwritten"]["count"], &report["kept_beside"]["count"]], [0, 4]);
+        // The doubt must outlive the cartridges whose headers show the leap.
+        site.ok("repack TW0001L9 TW0002L9").await;
+        assert_eq!(burn_and_rebuild(&mut site).await["kept_beside"]["count"], 4);
+        for kept in site.json("doubts list s3://plain").await["versions"].as_array().unwrap() {
+            let path =
+                format!("/plain/{}?versionId={}", kept["key"].as_str().unwrap(), kept["version_id"].as_str().unwrap());
+            let then = SystemTime::now() + Duration::from_hours(24);
+            assert_eq!(site.raw("GET", &path).signed_at(then).send().await.text(), "last");
+        }
+        set_days_ahead(&site, 0);
+        expect_doubts(&site, "order", &[("after", &last[0]), ("during", &last[1])], ("during", &due)).await;
+    }
 }
 
 #[tokio::test]

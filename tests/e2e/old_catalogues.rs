@@ -198,6 +198,24 @@ async fn a_bucket_that_was_made_again_or_removed_keeps_the_objects_that_were_awa
 }
 
 #[tokio::test]
+async fn a_merged_bucket_stays_removed_when_a_repack_has_dropped_its_record() {
+    let mut site = without_the_locked_bucket().await;
+    site.create_bucket("masters").await;
+    site.ok("flush").await;
+    site.bring_back(FIRST_CARTRIDGE);
+    assert_eq!(roll_forward(&mut site).await["merged_buckets"], json!(["masters"]));
+    let head = site.raw("HEAD", "/masters/old").send().await;
+    let old = format!("/masters/old?versionId={}", head.header("x-amz-version-id").unwrap());
+    for path in [&*old, "/masters"] {
+        assert_eq!(site.raw("DELETE", path).send().await.status, 204);
+    }
+    site.ok("flush").await;
+    site.ok(&format!("repack {FIRST_CARTRIDGE} TW0002L9")).await;
+    burn_and_rebuild(&mut site).await;
+    assert_eq!(site.raw("HEAD", "/masters").send().await.status, 404);
+}
+
+#[tokio::test]
 async fn a_delete_marker_of_an_earlier_bucket_of_the_name_fails_no_rebuild() {
     let mut site = Site::running(&small_library(1, 4, AT_ONCE)).await;
     site.create_bucket("marked").await;

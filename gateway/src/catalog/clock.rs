@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use self::reckoning::{LEAP_MILLIS, Reckoning};
+pub(super) use self::reckoning::LEAP_MILLIS;
+use self::reckoning::Reckoning;
 pub(crate) use self::settle::settle;
 use super::ids::{Pace, Sequence};
 use super::row::{args, row};
@@ -117,8 +118,14 @@ impl Clock {
 
     /// The time from which an age or a period of protection counts, so that a clock which is behind shortens none.
     pub(crate) fn stamp(&self) -> Time {
+        self.stamp_and_witness().0
+    }
+
+    /// The stamp, and the witnessed time if that is earlier.
+    pub(crate) fn stamp_and_witness(&self) -> (Time, Option<Time>) {
         let (state, reading) = self.look();
-        state.reckoning.stamp(reading.wall)
+        let stamp = state.reckoning.stamp(reading.wall);
+        (stamp, Some(state.reckoning.witnessed(reading.wall)).filter(|witnessed| *witnessed < stamp))
     }
 
     pub(crate) fn is_held(&self) -> bool {

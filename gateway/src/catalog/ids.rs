@@ -1,7 +1,8 @@
 //! Handing out ids. They are microseconds on a clock that never goes back, so a catalogue that was restored from a
 //! snapshot goes on after all that its lost future handed out.
 
-use crate::model::{Id, Time};
+use super::clock::LEAP_MILLIS;
+use crate::model::{Id, Time, Version};
 
 /// A burst of writes may take ids this far ahead of their clock.
 const BURST_MILLIS: i64 = 1000;
@@ -20,7 +21,17 @@ pub(crate) fn is_ahead_of(id: Id, time: Time) -> bool {
 
 /// Whether `dated` is later than `time` by more than two right clocks can differ.
 pub(crate) fn is_far_ahead(dated: Time, time: Time) -> bool {
-    dated.0.saturating_sub(time.0) > UNEXPLAINED_MILLIS
+    dated.0.saturating_sub(time.0) > LEAP_MILLIS
+}
+
+/// Whether the dates of two versions allow that the one with the lower id was the later write.
+pub(crate) fn may_be_reversed(lower: &Version, higher: &Version) -> bool {
+    let leap = |it: &Version| it.modified.0.saturating_sub(it.witnessed.unwrap_or(it.modified).0);
+    // Dates that one leap has moved are still in order.
+    let has_other_leap = leap(lower).abs_diff(leap(higher)) > BURST_MILLIS.unsigned_abs();
+    let earliest = higher.witnessed.filter(|_| has_other_leap).unwrap_or(higher.modified);
+    // An id that kept to the clock is believed, since dates from two nodes cross by a moment.
+    lower.modified > earliest && (higher.id.0 / 1000).saturating_sub(earliest.0) > BURST_MILLIS
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -112,6 +123,31 @@ mod tests {
             let mut future = snapshot;
             let lost = [1000, restored_after - 1].map(|later| future.start(at(NOW + later, 0)));
             assert!(leapt < lost[0] && lost[1] < snapshot.start(at(NOW + restored_after, 0)));
+        }
+    }
+
+    #[test]
+    fn two_writes_may_be_reversed_only_if_a_clock_was_wrong_between_them() {
+        let version = |(time, leap, offset): (i64, i64, i64)| {
+            let (id, witnessed) = ((NOW + time + leap + offset) * 1000, (leap > 0).then_some(Time(NOW + time)));
+            let record = serde_json::json!({
+                "id": id, "revision": id, "bucket": "b", "bucket_id": 1, "key": "k", "owner": "root",
+                "modified": Time(NOW + time + leap), "witnessed": witnessed,
+            });
+            serde_json::from_value::<Version>(record).unwrap()
+        };
+        for leap in [5000, 200_000, 400 * DAY] {
+            for (lower, higher, is_in_doubt) in [
+                ((10, 0, 0), (0, leap, 0), true),
+                ((10, 0, 0), (0, 0, leap), true),
+                ((10, leap / 2, 0), (0, leap, 0), true),
+                ((0, 0, 0), (10, leap, 0), false),
+                ((0, 0, 0), (10, 0, leap), false),
+                ((0, leap, 0), (10, leap, 0), false),
+                ((10, 0, 0), (0, 0, 20), false),
+            ] {
+                assert_eq!(may_be_reversed(&version(lower), &version(higher)), is_in_doubt, "{lower:?} {higher:?}");
+            }
         }
     }
 

@@ -113,7 +113,11 @@ impl Store {
                 }
                 if uploads.next.is_none() {
                     buckets::delete(&tx, &name).await?;
-                    store.record_bucket_change(&tx, &bucket, Change::BucketRemoved { id, name }).await?;
+                    // A repack drops a removed bucket's record, and with it the word that it took in others.
+                    for id in bucket.absorbed.iter().copied().chain([id]) {
+                        let removal = Change::BucketRemoved { id, name: name.clone() };
+                        store.record_bucket_change(&tx, &bucket, removal).await?;
+                    }
                     policy_passes::note_removed(&tx, &bucket, &store.policies).await?;
                 }
                 Ok(uploads.next.is_none())

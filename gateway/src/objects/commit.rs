@@ -136,6 +136,7 @@ impl KeyWrite {
                 }
             }
         }
+        let (modified, witnessed) = self.tx.clock().stamp_and_witness();
         let version = Version {
             id,
             revision: id,
@@ -143,7 +144,8 @@ impl KeyWrite {
             bucket_id: self.bucket.id,
             key: self.key.clone(),
             version_id,
-            modified: self.tx.clock().stamp(),
+            modified,
+            witnessed,
             owner,
             object,
         };

@@ -7,7 +7,7 @@ use crate::model::Time;
 use crate::seams::Reading;
 
 /// A wall clock that is further than this from the reckoning has leapt.
-pub(super) const LEAP_MILLIS: i64 = 5 * 60_000;
+pub(in crate::catalog) const LEAP_MILLIS: i64 = 5 * 60_000;
 /// The two clocks are not read at one instant, nor to the same precision.
 const NOISE_MILLIS: i64 = 1000;
 /// Nothing witnesses the time between two boots, so this much of it is taken on trust: a long weekend.

@@ -96,6 +96,7 @@ fn version(number: u64) -> Version {
         key: format!("shoot-{:03}/clip-{number:06}.mov", number / 1000),
         version_id: None,
         modified: Time::now(),
+        witnessed: None,
         owner: "root".to_owned(),
         object: Some(Object { blob: id, size: 1, etag, class, attributes: Default::default() }),
     }

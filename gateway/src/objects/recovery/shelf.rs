@@ -24,7 +24,7 @@ pub(super) struct Origin {
     pub(super) is_own: bool,
     /// Whether the catalogue has applied deletions that it does not remember, and that were not read either.
     pub(super) may_lack_removals: bool,
-    /// Whether a wrong clock may have given the earlier of two catalogues' writes the higher id.
+    /// Whether a wrong clock may have given the earlier of two catalogues' writes the higher id, whatever their dates.
     pub(super) is_order_in_doubt: bool,
     pub(super) now: Time,
 }
@@ -159,9 +159,7 @@ impl Shelf {
         for key in keys.values_mut() {
             key.find_contents(&sources);
             self.judge(&mut key.rows);
-            if self.origin.is_order_in_doubt {
-                key.question_order(self.origin.now);
-            }
+            key.question_order(&self.origin);
             for row in key.rows.iter_mut().filter(|row| row.fate.exists()) {
                 row.entry.iter().for_each(|entry| row.locks.add(&entry.version));
                 row.is_relocked =
@@ -189,9 +187,13 @@ impl Shelf {
             let mut group: Vec<_> =
                 rows.iter_mut().filter(|row| is_own(row) || replacements.contains(&row.candidate.id)).collect();
             let mut fates = decide(group.iter().map(|row| &row.candidate));
-            if self.origin.is_order_in_doubt && bucket.is_none() {
-                let own = group.iter_mut().zip(fates).filter(|(row, _)| is_own(row));
-                own.for_each(|(row, fate)| row.keep_if_only_outranked(fate));
+            if self.origin.is_own && bucket.is_none() {
+                for (place, _) in fates.iter().enumerate().filter(|(_, fate)| **fate == Fate::Gone) {
+                    let (newer, rest) = group.split_at_mut(place);
+                    if is_own(rest[0]) {
+                        rest[0].keep_if_only_outranked(newer, self.origin.is_order_in_doubt);
+                    }
+                }
                 fates = decide(group.iter().map(|row| &row.candidate));
             }
             for (row, fate) in group.iter_mut().zip(fates).filter(|(row, _)| is_own(row)) {
@@ -208,28 +210,28 @@ impl Shelf {
 
 impl Judged {
     /// Where no record says that it was overwritten, the clock would be the one witness.
-    fn keep_if_only_outranked(&mut self, fate: Fate) {
+    fn keep_if_only_outranked(&mut self, newer: &[&mut Self], is_order_in_doubt: bool) {
         let Candidate { id, version: Some(version), removal: Removal::None, is_whole: true } = &mut self.candidate
         else {
             return;
         };
-        if fate == Fate::Gone && version.version_id.is_none() {
+        let mut newer = newer.iter().flat_map(|row| &row.candidate.version).filter(|it| it.version_id.is_none());
+        if version.version_id.is_none() && (is_order_in_doubt || newer.any(|it| ids::may_be_reversed(version, it))) {
             (version.version_id, self.is_given_an_id) = (Some(token::given_in_rebuild(*id)), true);
         }
     }
 }
 
 impl Key {
-    /// Ids have run ahead, so the order needs the versions' dates as a second witness. A date in the future is none.
-    fn question_order(&mut self, now: Time) {
+    /// The versions' dates are the second witness of their order. A date in the future is none.
+    fn question_order(&mut self, origin: &Origin) {
         let mut existing = self.rows.iter_mut().filter(|row| row.fate.exists());
-        let Some(latest) = existing.next().and_then(|row| Some(row.candidate.version.as_ref()?.modified)) else {
-            return;
-        };
+        let Some(latest) = existing.next().and_then(|row| row.candidate.version.as_ref()) else { return };
+        let is_misdated = origin.is_order_in_doubt && ids::is_far_ahead(latest.modified, origin.now);
         for row in existing {
             row.may_be_later = row.candidate.version.as_ref().is_some_and(|it| {
                 it.object.is_some()
-                    && (token::was_given_in_rebuild(it) || it.modified > latest || ids::is_far_ahead(latest, now))
+                    && (token::was_given_in_rebuild(it) || is_misdated || ids::may_be_reversed(it, latest))
             });
         }
     }
