@@ -195,7 +195,8 @@ async fn a_small_leap_leaves_the_last_write_in_doubt_even_when_its_date_has_come
         site.ok("flush").await;
         go_back(&mut site).await;
         let mut last = Vec::new();
-        for key in ["after", "during"] {
+        for (key, behind) in [("after", 0), ("during", seconds)] {
+            set_seconds_ahead(&site, -behind);
             site.put("plain", key, b"last").await;
             last.push(put_version(&site, key, "last").await);
         }
@@ -217,6 +218,21 @@ async fn a_small_leap_leaves_the_last_write_in_doubt_even_when_its_date_has_come
         set_days_ahead(&site, 0);
         expect_doubts(&site, "order", &[("after", &last[0]), ("during", &last[1])], ("during", &due)).await;
     }
+}
+
+#[tokio::test]
+async fn a_write_while_the_clock_is_behind_puts_no_earlier_one_in_doubt() {
+    let mut site = with_settable_clock(Site::on_sqlite("")).await;
+    site.start().await;
+    site.create_bucket("vault").await;
+    site.raw("PUT", "/vault?versioning").body(VERSIONED).send().await;
+    for ahead in [0, -600] {
+        set_seconds_ahead(&site, ahead);
+        put_version(&site, "key", "in order").await;
+    }
+    set_seconds_ahead(&site, 0);
+    let report = burn_and_rebuild(&mut site).await;
+    assert_eq!([&report["objects"], &report["kept_beside"]["count"]], [2, 0]);
 }
 
 #[tokio::test]

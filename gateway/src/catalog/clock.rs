@@ -121,11 +121,11 @@ impl Clock {
         self.stamp_and_witness().0
     }
 
-    /// The stamp, and the witnessed time if that is earlier.
+    /// The stamp, and the witnessed time if the wall clock has leapt ahead of it.
     pub(crate) fn stamp_and_witness(&self) -> (Time, Option<Time>) {
         let (state, reading) = self.look();
-        let stamp = state.reckoning.stamp(reading.wall);
-        (stamp, Some(state.reckoning.witnessed(reading.wall)).filter(|witnessed| *witnessed < stamp))
+        let witnessed = state.reckoning.witnessed(reading.wall);
+        (state.reckoning.stamp(reading.wall), (witnessed < reading.wall).then_some(witnessed))
     }
 
     pub(crate) fn is_held(&self) -> bool {

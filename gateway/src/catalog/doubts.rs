@@ -36,9 +36,13 @@ pub(crate) async fn raise(tx: &Tx, version: &Version, cause: Doubt) -> Result<()
     tx.execute(sql, args![version.bucket.as_bytes(), version.key.as_bytes(), version.id, cause]).await.map(drop)
 }
 
-pub(crate) async fn is_raised(db: &Db, version: &Version) -> Result<bool, CatalogError> {
-    let sql = "SELECT EXISTS (SELECT 1 FROM doubts WHERE bucket = $1 AND object_key = $2 AND id = $3)";
-    db.one(sql, args![version.bucket.as_bytes(), version.key.as_bytes(), version.id]).await
+/// Whether this version or an older one of its key is in doubt. The next rebuild needs the newer ones to see that again.
+pub(crate) async fn is_raised_up_to(db: &Db, version: &Version) -> Result<bool, CatalogError> {
+    let sql = format!(
+        "SELECT EXISTS (SELECT 1 FROM doubts JOIN versions v ON {ITS_VERSION}
+                        WHERE doubts.bucket = $1 AND doubts.object_key = $2 AND doubts.id <= $3)"
+    );
+    db.one(&sql, args![version.bucket.as_bytes(), version.key.as_bytes(), version.id, version.bucket_id]).await
 }
 
 /// Those that have, or had, a version in doubt.

@@ -16,16 +16,15 @@ const LAST_PACED_MILLIS: i64 = i64::MAX / 4 / 1000;
 
 /// Whether a wrong clock has taken ids ahead of this time. They then no longer order the writes of two catalogues.
 pub(crate) fn is_ahead_of(id: Id, time: Time) -> bool {
-    is_far_ahead(Time(id.0 / 1000), time)
-}
-
-/// Whether `dated` is later than `time` by more than two right clocks can differ.
-pub(crate) fn is_far_ahead(dated: Time, time: Time) -> bool {
-    dated.0.saturating_sub(time.0) > LEAP_MILLIS
+    (id.0 / 1000).saturating_sub(time.0) > LEAP_MILLIS
 }
 
 /// Whether the dates of two versions allow that the one with the lower id was the later write.
-pub(crate) fn may_be_reversed(lower: &Version, higher: &Version) -> bool {
+pub(crate) fn may_be_reversed(lower: &Version, higher: &Version, now: Time) -> bool {
+    // A date in the future is no witness.
+    if higher.modified.0.saturating_sub(now.0) > BURST_MILLIS {
+        return true;
+    }
     let leap = |it: &Version| it.modified.0.saturating_sub(it.witnessed.unwrap_or(it.modified).0);
     // Dates that one leap has moved are still in order.
     let has_other_leap = leap(lower).abs_diff(leap(higher)) > BURST_MILLIS.unsigned_abs();
@@ -146,8 +145,10 @@ mod tests {
                 ((0, leap, 0), (10, leap, 0), false),
                 ((10, 0, 0), (0, 0, 20), false),
             ] {
-                assert_eq!(may_be_reversed(&version(lower), &version(higher)), is_in_doubt, "{lower:?} {higher:?}");
+                let is_reversed = may_be_reversed(&version(lower), &version(higher), Time(NOW + 500 * DAY));
+                assert_eq!(is_reversed, is_in_doubt, "{lower:?} {higher:?}");
             }
+            assert!(may_be_reversed(&version((10, 0, 0)), &version((leap, 0, 0)), Time(NOW + 20)));
         }
     }
 

@@ -20,7 +20,7 @@ pub struct Version {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub version_id: Option<String>,
     pub modified: Time,
-    /// The earliest that it can have been made, if the clock that dated it had leapt.
+    /// The earliest that it can have been made, if the clock that dated it had leapt ahead.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub witnessed: Option<Time>,
     pub owner: String,

@@ -16,7 +16,7 @@ pub(crate) use self::decide::{abort_date, coldness, expiry};
 pub use self::doubts::Doubts;
 use super::key_write::KeyWrite;
 use super::{Deletion, Governance, ObjectError, Store};
-use crate::catalog::doubts::is_raised;
+use crate::catalog::doubts::is_raised_up_to;
 use crate::catalog::lifecycle::{self as passes, Pass};
 use crate::catalog::listing::{self, Selection};
 use crate::catalog::versions::{self, Entry};
@@ -169,17 +169,13 @@ impl KeyWrite {
             Some(Action::Expire) => None,
             Some(Action::Remove) => Some(entry.version.shown_id().to_owned()),
         };
-        // While versioning is suspended, a delete marker takes the place of the key's `null` version.
-        let displaced = match version_id.is_none() && self.bucket.versioning == Some(Versioning::Suspended) {
-            true => versions::find_older(&self.tx, self.bucket.id, &self.key, NULL_VERSION).await?,
-            false => None,
-        };
-        for Entry { version, .. } in displaced.iter().chain([entry]) {
-            if is_raised(&self.tx, version).await? {
-                return Ok(false);
-            }
+        if is_raised_up_to(&self.tx, &entry.version).await? {
+            return Ok(false);
         }
-        if let Some(displaced) = displaced
+        // While versioning is suspended, a delete marker takes the place of the key's `null` version.
+        if version_id.is_none()
+            && self.bucket.versioning == Some(Versioning::Suspended)
+            && let Some(displaced) = versions::find_older(&self.tx, self.bucket.id, &self.key, NULL_VERSION).await?
             && self.awaits_replication(&displaced.version).await?
         {
             return Ok(true);

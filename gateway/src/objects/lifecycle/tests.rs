@@ -156,6 +156,23 @@ async fn an_expiry_does_not_displace_a_null_version_that_is_in_doubt() {
 }
 
 #[tokio::test]
+async fn nothing_newer_than_a_version_in_doubt_expires_while_that_exists() {
+    let noncurrent_expiration = Some(NoncurrentDue { days: 1, spared: 0 });
+    let rule = Rule { expiration: Some(Due::Days(2)), noncurrent_expiration, ..Rule::default() };
+    let site = Fixture::new(Some(Versioning::Enabled), [rule]).await;
+    let mut versions = Vec::new();
+    for _ in 0..4 {
+        versions.push(site.put("key", 1, Attributes::default()).await);
+    }
+    let doubted = versions.remove(1);
+    let deletion = Deletion::new("key", doubted.version_id.clone(), "owner");
+    site.store.catalog.write(async move |tx| raise(&tx, &doubted, Doubt::Order).await).await.unwrap();
+    assert_eq!(site.after_days(3).await, ["key STANDARD"; 3]);
+    site.store.delete(&site.bucket, deletion).await.unwrap();
+    assert_eq!(site.after_days(4).await, ["key marker", "key STANDARD"]);
+}
+
+#[tokio::test]
 async fn abandoned_uploads_are_aborted() {
     let site =
         Fixture::new(None, [Rule { filter: under("a"), abort_uploads_after_days: Some(7), ..Rule::default() }]).await;

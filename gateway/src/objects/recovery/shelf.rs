@@ -159,7 +159,7 @@ impl Shelf {
         for key in keys.values_mut() {
             key.find_contents(&sources);
             self.judge(&mut key.rows);
-            key.question_order(&self.origin);
+            key.question_order(self.origin.now);
             for row in key.rows.iter_mut().filter(|row| row.fate.exists()) {
                 row.entry.iter().for_each(|entry| row.locks.add(&entry.version));
                 row.is_relocked =
@@ -191,7 +191,7 @@ impl Shelf {
                 for (place, _) in fates.iter().enumerate().filter(|(_, fate)| **fate == Fate::Gone) {
                     let (newer, rest) = group.split_at_mut(place);
                     if is_own(rest[0]) {
-                        rest[0].keep_if_only_outranked(newer, self.origin.is_order_in_doubt);
+                        rest[0].keep_if_only_outranked(newer, &self.origin);
                     }
                 }
                 fates = decide(group.iter().map(|row| &row.candidate));
@@ -210,28 +210,27 @@ impl Shelf {
 
 impl Judged {
     /// Where no record says that it was overwritten, the clock would be the one witness.
-    fn keep_if_only_outranked(&mut self, newer: &[&mut Self], is_order_in_doubt: bool) {
+    fn keep_if_only_outranked(&mut self, newer: &[&mut Self], origin: &Origin) {
         let Candidate { id, version: Some(version), removal: Removal::None, is_whole: true } = &mut self.candidate
         else {
             return;
         };
         let mut newer = newer.iter().flat_map(|row| &row.candidate.version).filter(|it| it.version_id.is_none());
-        if version.version_id.is_none() && (is_order_in_doubt || newer.any(|it| ids::may_be_reversed(version, it))) {
+        let is_in_doubt = origin.is_order_in_doubt || newer.any(|it| ids::may_be_reversed(version, it, origin.now));
+        if version.version_id.is_none() && is_in_doubt {
             (version.version_id, self.is_given_an_id) = (Some(token::given_in_rebuild(*id)), true);
         }
     }
 }
 
 impl Key {
-    /// The versions' dates are the second witness of their order. A date in the future is none.
-    fn question_order(&mut self, origin: &Origin) {
+    /// The versions' dates are the second witness of their order.
+    fn question_order(&mut self, now: Time) {
         let mut existing = self.rows.iter_mut().filter(|row| row.fate.exists());
         let Some(latest) = existing.next().and_then(|row| row.candidate.version.as_ref()) else { return };
-        let is_misdated = origin.is_order_in_doubt && ids::is_far_ahead(latest.modified, origin.now);
         for row in existing {
             row.may_be_later = row.candidate.version.as_ref().is_some_and(|it| {
-                it.object.is_some()
-                    && (token::was_given_in_rebuild(it) || is_misdated || ids::may_be_reversed(it, latest))
+                it.object.is_some() && (token::was_given_in_rebuild(it) || ids::may_be_reversed(it, latest, now))
             });
         }
     }
