@@ -194,7 +194,9 @@ impl Shelf {
                         rest[0].keep_if_only_outranked(newer, &self.origin);
                     }
                 }
-                fates = decide(group.iter().map(|row| &row.candidate));
+                if group.iter().any(|row| row.is_given_an_id) {
+                    fates = decide(group.iter().map(|row| &row.candidate));
+                }
             }
             for (row, fate) in group.iter_mut().zip(fates).filter(|(row, _)| is_own(row)) {
                 row.fate = match fate {
