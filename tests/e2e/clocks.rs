@@ -221,6 +221,41 @@ async fn a_small_leap_leaves_the_last_write_in_doubt_even_when_its_date_has_come
 }
 
 #[tokio::test]
+async fn a_snapshot_that_boots_with_its_clock_behind_loses_no_write() {
+    let mut site = with_settable_clock(Site::on_sqlite(&small_library(1, 4, ""))).await;
+    site.start().await;
+    site.create_bucket("plain").await;
+    site.create_bucket("vault").await;
+    site.raw("PUT", "/vault?versioning").body(VERSIONED).send().await;
+    let due = put_version(&site, "key", "the first write").await;
+    site.ok("flush").await;
+    site.ok("catalog backup old.sqlite").await;
+    let of_another_boot = "UPDATE site SET clock = json_set(clock, '$.boot', '00000000-0000-0000-0000-000000000001')";
+    rusqlite::Connection::open(site.path().join("old.sqlite")).unwrap().execute(of_another_boot, []).unwrap();
+    // Confirmed, it stands for an hour that passes.
+    set_seconds_ahead(&site, 3600);
+    site.ok("clock confirm").await;
+    let then = SystemTime::now() + Duration::from_hours(1);
+    for path in ["/plain/key", "/vault/key"] {
+        assert_eq!(site.raw("PUT", path).body("the lost future").signed_at(then).send().await.status, 200);
+    }
+    site.ok("flush").await;
+    set_seconds_ahead(&site, -600);
+    go_back(&mut site).await;
+    site.put("plain", "key", b"last").await;
+    let last = put_version(&site, "key", "last").await;
+    set_seconds_ahead(&site, 7200);
+    wait_for_hold(&site, false).await;
+    site.ok("flush").await;
+
+    let report = roll_forward(&mut site).await;
+    assert_eq!([&report["overwritten"]["count"], &report["kept_beside"]["count"]], [0, 2]);
+    assert_eq!(burn_and_rebuild(&mut site).await["kept_beside"]["count"], 2);
+    set_days_ahead(&site, 0);
+    expect_doubts(&site, "order", &[("key", &last)], ("key", &due)).await;
+}
+
+#[tokio::test]
 async fn a_write_while_the_clock_is_behind_puts_no_earlier_one_in_doubt() {
     let mut site = with_settable_clock(Site::on_sqlite("")).await;
     site.start().await;

@@ -55,6 +55,15 @@ pub(crate) enum Hold {
     OtherNode(String),
 }
 
+/// A stamp, and how far it can be trusted.
+pub(crate) struct Dating {
+    pub(crate) stamp: Time,
+    /// Present if the wall clock has leapt ahead of it.
+    pub(crate) witnessed: Option<Time>,
+    /// Whether the true time may be any later one.
+    pub(crate) is_backdated: bool,
+}
+
 row! {
     struct SiteRow {
         last_id: Id,
@@ -118,14 +127,17 @@ impl Clock {
 
     /// The time from which an age or a period of protection counts, so that a clock which is behind shortens none.
     pub(crate) fn stamp(&self) -> Time {
-        self.stamp_and_witness().0
+        self.dating().stamp
     }
 
-    /// The stamp, and the witnessed time if the wall clock has leapt ahead of it.
-    pub(crate) fn stamp_and_witness(&self) -> (Time, Option<Time>) {
+    pub(crate) fn dating(&self) -> Dating {
         let (state, reading) = self.look();
         let witnessed = state.reckoning.witnessed(reading.wall);
-        (state.reckoning.stamp(reading.wall), (witnessed < reading.wall).then_some(witnessed))
+        Dating {
+            stamp: state.reckoning.stamp(reading.wall),
+            witnessed: (witnessed < reading.wall).then_some(witnessed),
+            is_backdated: state.reckoning.is_backdating(reading.wall),
+        }
     }
 
     pub(crate) fn is_held(&self) -> bool {

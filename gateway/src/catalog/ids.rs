@@ -21,8 +21,8 @@ pub(crate) fn is_ahead_of(id: Id, time: Time) -> bool {
 
 /// Whether the dates of two versions allow that the one with the lower id was the later write.
 pub(crate) fn may_be_reversed(lower: &Version, higher: &Version, now: Time) -> bool {
-    // A date in the future is no witness.
-    if higher.modified.0.saturating_sub(now.0) > BURST_MILLIS {
+    // Neither a date that may be too early nor one in the future is a witness.
+    if lower.backdated || higher.modified.0.saturating_sub(now.0) > BURST_MILLIS {
         return true;
     }
     let leap = |it: &Version| it.modified.0.saturating_sub(it.witnessed.unwrap_or(it.modified).0);

@@ -8,7 +8,8 @@ use super::{CatalogError, Db, Tx};
 use crate::model::{Attributes, Bucket, Id, NULL_VERSION, Object, Part, Time, Version};
 
 pub(super) const COLUMNS: &str = "v.negated_id, v.bucket_id, v.object_key, v.version_id, v.latest, v.bucket, \
-    v.revision, v.modified, v.witnessed, v.owner, v.part_count, v.blob_id, v.size, v.etag, v.class, v.attributes";
+    v.revision, v.modified, v.witnessed, v.backdated, v.owner, v.part_count, v.blob_id, \
+    v.size, v.etag, v.class, v.attributes";
 
 stored_as_json!(Attributes);
 
@@ -41,6 +42,7 @@ impl Entry {
             revision: row.column()?,
             modified: row.column()?,
             witnessed: row.column()?,
+            backdated: row.column()?,
             owner: row.column()?,
             object: None,
         };
@@ -179,14 +181,15 @@ pub(crate) async fn part(db: &Db, version: Id, ordinal: u32) -> Result<Option<(u
 pub(crate) async fn insert(tx: &Tx, version: &Version, latest: bool) -> Result<(), CatalogError> {
     let sql =
         "INSERT INTO versions (bucket_id, object_key, negated_id, version_id, latest, listed_in, bucket, revision,
-                                     modified, witnessed, owner, part_count, blob_id, size, etag, class, attributes)
-               VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17)";
+                                     modified, witnessed, backdated, owner, part_count, blob_id, size, etag, class,
+                                     attributes)
+               VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18)";
     let object = version.object.as_ref();
     let parts = object.map_or(&[][..], |object| &object.attributes.parts);
     let listed_in = object.filter(|_| latest).map(|_| version.bucket_id);
     let mut arguments = primary_key(version);
     arguments.extend(args![version.shown_id(), latest, listed_in, version.bucket, version.revision, version.modified]);
-    arguments.extend(args![version.witnessed, version.owner, parts.len()]);
+    arguments.extend(args![version.witnessed, version.backdated, version.owner, parts.len()]);
     arguments.extend(args![object.map(|it| it.blob), object.map(|it| it.size)]);
     arguments.extend(args![object.map(|it| &it.etag), object.map(|it| it.class), stored_attributes(version)?]);
     tx.execute(sql, arguments).await?;

@@ -23,6 +23,9 @@ pub struct Version {
     /// The earliest that it can have been made, if the clock that dated it had leapt ahead.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub witnessed: Option<Time>,
+    /// Whether it may have been made at any time after `modified`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub backdated: bool,
     pub owner: String,
     /// Absent for a delete marker.
     #[serde(default, skip_serializing_if = "Option::is_none")]

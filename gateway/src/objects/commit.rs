@@ -136,7 +136,7 @@ impl KeyWrite {
                 }
             }
         }
-        let (modified, witnessed) = self.tx.clock().stamp_and_witness();
+        let dating = self.tx.clock().dating();
         let version = Version {
             id,
             revision: id,
@@ -144,8 +144,9 @@ impl KeyWrite {
             bucket_id: self.bucket.id,
             key: self.key.clone(),
             version_id,
-            modified,
-            witnessed,
+            modified: dating.stamp,
+            witnessed: dating.witnessed,
+            backdated: dating.is_backdated,
             owner,
             object,
         };

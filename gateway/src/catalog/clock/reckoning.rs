@@ -75,6 +75,11 @@ impl Reckoning {
         if self.lead(wall) < -NOISE_MILLIS { self.time } else { wall }
     }
 
+    /// Whether `wall` is behind, and the machine was off, so that nothing says how much later than the stamp it is.
+    pub(super) fn is_backdating(&self, wall: Time) -> bool {
+        self.has_gap && self.lead(wall) < 0
+    }
+
     pub(super) fn lead(&self, wall: Time) -> i64 {
         wall.0.saturating_sub(self.time.0)
     }

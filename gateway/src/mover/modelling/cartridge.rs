@@ -97,6 +97,7 @@ fn version(number: u64) -> Version {
         version_id: None,
         modified: Time::now(),
         witnessed: None,
+        backdated: false,
         owner: "root".to_owned(),
         object: Some(Object { blob: id, size: 1, etag, class, attributes: Default::default() }),
     }

@@ -155,6 +155,7 @@ fn version(entry: &Entry, reading: &Reading, class: StorageClass, size: u64) -> 
         version_id: None,
         modified,
         witnessed: None,
+        backdated: false,
         owner: name(),
         object,
     }
