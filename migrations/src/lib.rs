@@ -32,6 +32,7 @@ impl MigratorTrait for Migrator {
             "m0082_skewed_nodes",
             "m0083_doubts",
             "m0084_witnessed_versions",
+            "m0085_lost_futures",
         ]
     }
 }

@@ -6,9 +6,7 @@ use std::time::{Duration, SystemTime};
 use serde_json::json;
 use tokio::process::Command;
 
-use crate::erasure::{AT_ONCE, VERSIONED, store};
 use crate::harness::{Cluster, Site, run, small_library, wait_until};
-use crate::old_catalogues::{go_back, roll_forward};
 use crate::rebuild::burn_and_rebuild;
 
 pub const EXPIRE_AFTER_A_WEEK: &str = "<LifecycleConfiguration><Rule><Filter></Filter><Status>Enabled</Status>\
@@ -31,11 +29,11 @@ pub async fn with_settable_clock(mut site: Site) -> Site {
     site
 }
 
-fn set_days_ahead(site: &Site, days: i64) {
+pub fn set_days_ahead(site: &Site, days: i64) {
     set_seconds_ahead(site, days * 86_400);
 }
 
-fn set_seconds_ahead(site: &Site, seconds: i64) {
+pub fn set_seconds_ahead(site: &Site, seconds: i64) {
     fs::write(site.path().join("shift.new"), seconds.to_string()).unwrap();
     fs::rename(site.path().join("shift.new"), site.path().join("shift")).unwrap();
 }
@@ -46,7 +44,7 @@ async fn store_what_expires(site: &Site) {
     assert_eq!(site.raw("PUT", "/vault?lifecycle").body(EXPIRE_AFTER_A_WEEK).send().await.status, 200);
 }
 
-async fn wait_for_hold(site: &Site, held: bool) {
+pub async fn wait_for_hold(site: &Site, held: bool) {
     site.wait_for_metric("tapewell_clock_held", |value| (value == 1.0) == held).await;
 }
 
@@ -120,154 +118,6 @@ async fn an_object_that_a_held_clock_dated_does_not_vouch_for_it_after_a_rebuild
     set_days_ahead(&site, 0);
     wait_for_hold(&site, false).await;
     assert_eq!(site.keys("vault").await, ["key", "late"]);
-}
-
-#[tokio::test]
-async fn both_writes_to_a_key_are_kept_when_a_wrong_clock_leaves_their_order_in_doubt() {
-    let mut site = with_settable_clock(Site::on_sqlite(&small_library(1, 4, ""))).await;
-    site.start().await;
-    site.create_bucket("vault").await;
-    store(&site, "key").await;
-    site.ok("catalog backup old.sqlite").await;
-    set_days_ahead(&site, 400);
-    wait_for_hold(&site, true).await;
-    let then = SystemTime::now() + Duration::from_hours(400 * 24);
-    assert_eq!(site.raw("PUT", "/vault/key").body("misdated").signed_at(then).send().await.status, 200);
-    site.ok("flush").await;
-    set_days_ahead(&site, 0);
-    go_back(&mut site).await;
-    site.put("vault", "key", b"the last write").await;
-    site.ok("flush").await;
-
-    let report = roll_forward(&mut site).await;
-    assert_eq!([&report["overwritten"]["count"], &report["kept_beside"]["count"]], [0, 1]);
-    let older = format!("/vault/key?versionId={}", report["kept_beside"]["first"][0]["version_id"].as_str().unwrap());
-    for barcode in ["TW0001L9", "TW0002L9"] {
-        site.ok(&format!("repack {barcode}")).await;
-        assert_eq!(site.raw("GET", &older).send().await.text(), "the last write");
-        assert_eq!(site.get("vault", "key").await, b"misdated");
-        assert!(site.raw("GET", "/vault?versioning").send().await.text().contains("Suspended"));
-        burn_and_rebuild(&mut site).await;
-    }
-}
-
-#[tokio::test]
-async fn a_version_that_may_be_the_last_write_does_not_expire() {
-    let mut site = with_settable_clock(Site::on_sqlite(&small_library(1, 4, ""))).await;
-    site.start().await;
-    site.create_bucket("vault").await;
-    site.raw("PUT", "/vault?versioning").body(VERSIONED).send().await;
-    let due = put_version(&site, "rewritten", "the first write").await;
-    site.ok("flush").await;
-    site.ok("catalog backup old.sqlite").await;
-    set_days_ahead(&site, 400);
-    wait_for_hold(&site, true).await;
-    let then = SystemTime::now() + Duration::from_hours(400 * 24);
-    assert_eq!(site.raw("PUT", "/vault/dated").body("misdated").signed_at(then).send().await.status, 200);
-    set_days_ahead(&site, 0);
-    wait_for_hold(&site, false).await;
-    store(&site, "rewritten").await;
-    go_back(&mut site).await;
-    let last = [put_version(&site, "dated", "last").await, put_version(&site, "rewritten", "last").await];
-    site.ok("flush").await;
-
-    assert_eq!(roll_forward(&mut site).await["kept_beside"]["count"], 2);
-    assert_eq!(burn_and_rebuild(&mut site).await["kept_beside"]["count"], 2);
-    expect_doubts(&site, "order", &[("dated", &last[0]), ("rewritten", &last[1])], ("rewritten", &due)).await;
-}
-
-#[tokio::test]
-async fn a_small_leap_leaves_the_last_write_in_doubt_even_when_its_date_has_come() {
-    for seconds in [200, 600] {
-        let mut site = with_settable_clock(Site::on_sqlite(&small_library(1, 5, AT_ONCE))).await;
-        site.start().await;
-        site.create_bucket("plain").await;
-        site.create_bucket("vault").await;
-        site.raw("PUT", "/vault?versioning").body(VERSIONED).send().await;
-        let due = put_version(&site, "during", "the first write").await;
-        site.ok("flush").await;
-        site.ok("catalog backup old.sqlite").await;
-        for (key, ahead) in [("during", seconds), ("after", 0)] {
-            set_seconds_ahead(&site, ahead);
-            site.put("plain", key, b"the lost future").await;
-            put_version(&site, key, "the lost future").await;
-        }
-        site.ok("flush").await;
-        go_back(&mut site).await;
-        let mut last = Vec::new();
-        for (key, behind) in [("after", 0), ("during", seconds)] {
-            set_seconds_ahead(&site, -behind);
-            site.put("plain", key, b"last").await;
-            last.push(put_version(&site, key, "last").await);
-        }
-        site.ok("flush").await;
-
-        set_days_ahead(&site, 1);
-        site.ok("clock confirm").await;
-        let report = roll_forward(&mut site).await;
-        assert_eq!([&report["overwritten"]["count"], &report["kept_beside"]["count"]], [0, 4]);
-        // The doubt must outlive the cartridges whose headers show the leap.
-        site.ok("repack TW0001L9 TW0002L9").await;
-        assert_eq!(burn_and_rebuild(&mut site).await["kept_beside"]["count"], 4);
-        for kept in site.json("doubts list s3://plain").await["versions"].as_array().unwrap() {
-            let path =
-                format!("/plain/{}?versionId={}", kept["key"].as_str().unwrap(), kept["version_id"].as_str().unwrap());
-            let then = SystemTime::now() + Duration::from_hours(24);
-            assert_eq!(site.raw("GET", &path).signed_at(then).send().await.text(), "last");
-        }
-        set_days_ahead(&site, 0);
-        expect_doubts(&site, "order", &[("after", &last[0]), ("during", &last[1])], ("during", &due)).await;
-    }
-}
-
-#[tokio::test]
-async fn a_snapshot_that_boots_with_its_clock_behind_loses_no_write() {
-    let mut site = with_settable_clock(Site::on_sqlite(&small_library(1, 4, ""))).await;
-    site.start().await;
-    site.create_bucket("plain").await;
-    site.create_bucket("vault").await;
-    site.raw("PUT", "/vault?versioning").body(VERSIONED).send().await;
-    let due = put_version(&site, "key", "the first write").await;
-    site.ok("flush").await;
-    site.ok("catalog backup old.sqlite").await;
-    let of_another_boot = "UPDATE site SET clock = json_set(clock, '$.boot', '00000000-0000-0000-0000-000000000001')";
-    rusqlite::Connection::open(site.path().join("old.sqlite")).unwrap().execute(of_another_boot, []).unwrap();
-    // Confirmed, it stands for an hour that passes.
-    set_seconds_ahead(&site, 3600);
-    site.ok("clock confirm").await;
-    let then = SystemTime::now() + Duration::from_hours(1);
-    for path in ["/plain/key", "/vault/key"] {
-        assert_eq!(site.raw("PUT", path).body("the lost future").signed_at(then).send().await.status, 200);
-    }
-    site.ok("flush").await;
-    set_seconds_ahead(&site, -600);
-    go_back(&mut site).await;
-    site.put("plain", "key", b"last").await;
-    let last = put_version(&site, "key", "last").await;
-    set_seconds_ahead(&site, 7200);
-    wait_for_hold(&site, false).await;
-    site.ok("flush").await;
-
-    let report = roll_forward(&mut site).await;
-    assert_eq!([&report["overwritten"]["count"], &report["kept_beside"]["count"]], [0, 2]);
-    assert_eq!(burn_and_rebuild(&mut site).await["kept_beside"]["count"], 2);
-    set_days_ahead(&site, 0);
-    expect_doubts(&site, "order", &[("key", &last)], ("key", &due)).await;
-}
-
-#[tokio::test]
-async fn a_write_while_the_clock_is_behind_puts_no_earlier_one_in_doubt() {
-    let mut site = with_settable_clock(Site::on_sqlite("")).await;
-    site.start().await;
-    site.create_bucket("vault").await;
-    site.raw("PUT", "/vault?versioning").body(VERSIONED).send().await;
-    for ahead in [0, -600] {
-        set_seconds_ahead(&site, ahead);
-        put_version(&site, "key", "in order").await;
-    }
-    set_seconds_ahead(&site, 0);
-    let report = burn_and_rebuild(&mut site).await;
-    assert_eq!([&report["objects"], &report["kept_beside"]["count"]], [2, 0]);
 }
 
 #[tokio::test]

@@ -54,3 +54,4 @@ mod signatures;
 mod vaulting;
 mod versioning;
 mod waiting;
+mod write_order;

@@ -312,6 +312,40 @@ async fn bytes_that_were_given_one_id_twice_are_kept_apart() {
 }
 
 #[tokio::test]
+async fn a_roll_forward_that_resumes_reports_what_its_first_run_did() {
+    let mut site = on_sqlite(&small_library(1, 3, "")).await;
+    store(&site, "old").await;
+    site.ok("catalog backup older.sqlite").await;
+    site.put("vault", "only-cached", b"lost with the cache").await;
+    site.raw("DELETE", "/vault/old").send().await;
+    site.ok("catalog backup old.sqlite").await;
+    site.kill().await;
+    burn(&site);
+    site.ok("rebuild --backup older.sqlite").await;
+    site.start().await;
+    store(&site, "later").await;
+    site.kill().await;
+    let roll_forward = async |failing_step: Option<&str>| {
+        burn(&site);
+        fs::create_dir_all(site.data_dir()).unwrap();
+        let catalogue = site.data_dir().join("catalog.sqlite");
+        fs::copy(site.path().join("old.sqlite"), &catalogue).unwrap();
+        let edit = |sql: &str| rusqlite::Connection::open(&catalogue).unwrap().execute_batch(sql).unwrap();
+        if let Some(step) = failing_step {
+            edit(&format!("CREATE TRIGGER cut BEFORE {step} BEGIN SELECT RAISE(ABORT, 'cut short'); END"));
+            assert!(site.cli(&["rebuild", "--roll-forward"]).await.failure().contains("cut short"));
+            edit("DROP TRIGGER cut");
+        }
+        site.json("rebuild --roll-forward").await
+    };
+    let whole = roll_forward(None).await;
+    assert_eq!(["added", "undeleted", "vanished"].map(|it| &whole[it]["count"]), [2, 1, 1]);
+    for step in ["INSERT ON versions", "DELETE ON rebuilds"] {
+        assert_eq!(roll_forward(Some(step)).await, whole, "{step}");
+    }
+}
+
+#[tokio::test]
 async fn a_move_whose_copy_is_lost_with_the_cache_is_undone() {
     for is_versioned in [false, true] {
         let mut site = on_sqlite(&small_library(1, 3, AT_ONCE)).await;

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::directory::{MARKER, Marker};
@@ -14,7 +14,7 @@ use crate::model::Id;
 
 const PAGE: usize = 500;
 
-#[derive(Debug, Default, Serialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Reconciled {
     pub set_aside_files: u64,
     pub set_aside_bytes: u64,
@@ -22,6 +22,15 @@ pub struct Reconciled {
     pub set_aside_in: Option<PathBuf>,
     /// Parts of unfinished uploads whose bytes are gone.
     pub dropped_parts: u64,
+}
+
+impl Reconciled {
+    pub(crate) fn add(&mut self, more: Self) {
+        self.set_aside_files += more.set_aside_files;
+        self.set_aside_bytes += more.set_aside_bytes;
+        self.set_aside_in = more.set_aside_in.or(self.set_aside_in.take());
+        self.dropped_parts += more.dropped_parts;
+    }
 }
 
 /// Whether the directory exists but has no marker, as a bare mount point does.

@@ -26,6 +26,7 @@ mod known_buckets;
 pub(crate) mod lanes;
 pub(crate) mod lifecycle;
 pub(crate) mod listing;
+pub(crate) mod lost_future;
 pub(crate) mod mounted_volumes;
 pub(crate) mod nodes;
 pub(crate) mod pins;

@@ -8,7 +8,7 @@ use super::{CatalogError, Db, Tx};
 use crate::model::{Attributes, Bucket, Id, NULL_VERSION, Object, Part, Time, Version};
 
 pub(super) const COLUMNS: &str = "v.negated_id, v.bucket_id, v.object_key, v.version_id, v.latest, v.bucket, \
-    v.revision, v.modified, v.witnessed, v.backdated, v.owner, v.part_count, v.blob_id, \
+    v.revision, v.follows, v.modified, v.witnessed, v.backdated, v.owner, v.part_count, v.blob_id, \
     v.size, v.etag, v.class, v.attributes";
 
 stored_as_json!(Attributes);
@@ -40,6 +40,7 @@ impl Entry {
             version_id: Some(version_id).filter(|id| id != NULL_VERSION),
             bucket: row.column()?,
             revision: row.column()?,
+            follows: row.column()?,
             modified: row.column()?,
             witnessed: row.column()?,
             backdated: row.column()?,
@@ -182,8 +183,8 @@ pub(crate) async fn insert(tx: &Tx, version: &Version, latest: bool) -> Result<(
     let sql =
         "INSERT INTO versions (bucket_id, object_key, negated_id, version_id, latest, listed_in, bucket, revision,
                                      modified, witnessed, backdated, owner, part_count, blob_id, size, etag, class,
-                                     attributes)
-               VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18)";
+                                     attributes, follows)
+               VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19)";
     let object = version.object.as_ref();
     let parts = object.map_or(&[][..], |object| &object.attributes.parts);
     let listed_in = object.filter(|_| latest).map(|_| version.bucket_id);
@@ -192,6 +193,7 @@ pub(crate) async fn insert(tx: &Tx, version: &Version, latest: bool) -> Result<(
     arguments.extend(args![version.witnessed, version.backdated, version.owner, parts.len()]);
     arguments.extend(args![object.map(|it| it.blob), object.map(|it| it.size)]);
     arguments.extend(args![object.map(|it| &it.etag), object.map(|it| it.class), stored_attributes(version)?]);
+    arguments.extend(args![version.follows]);
     tx.execute(sql, arguments).await?;
     insert_parts(tx, version.id, parts).await
 }
@@ -230,6 +232,12 @@ pub(crate) async fn revise(tx: &Tx, version: &Version) -> Result<(), CatalogErro
 pub(crate) async fn set_shown_id(tx: &Tx, version: &Version, shown_id: &str) -> Result<(), CatalogError> {
     let sql = format!("UPDATE versions SET version_id = $4 WHERE {THIS_VERSION}");
     tx.execute(&sql, [primary_key(version), args![shown_id]].concat()).await.map(drop)
+}
+
+pub(super) async fn backdate(tx: &Tx, version: &Version) -> Result<(), CatalogError> {
+    tx.execute(&format!("UPDATE versions SET backdated = TRUE WHERE {THIS_VERSION}"), primary_key(version))
+        .await
+        .map(drop)
 }
 
 /// When the versions that followed this one were made, the next first.

@@ -141,17 +141,17 @@ fn show(report: &Rebuilt) {
             "Missing cartridges, whose objects and deletions may be lacking; fetch them and run `tapewell rebuild --roll-forward`",
         ),
         (
-            barcodes(&report.erased_cartridges),
+            barcodes(&report.done.erased_cartridges),
             "Cartridges that were erased since the site wrote them, as a repack does",
         ),
         (report.absent_barcodes.clone(), "Cartridges that were not read, but whose contents the catalogue has"),
         (report.retired_cartridges.clone(), "Retired cartridges"),
         (
-            report.relabelled_cartridges.iter().map(|(now, before)| format!("{now} (was {before})")).collect(),
+            report.done.relabelled_cartridges.iter().map(|(now, before)| format!("{now} (was {before})")).collect(),
             "Cartridges with a new barcode",
         ),
         (
-            report.merged_buckets.clone(),
+            report.done.merged_buckets.clone(),
             "Buckets that were made again or removed while they still had objects, and now have them all; check \
              their access rules, and set their lifecycle rules again",
         ),
@@ -169,14 +169,14 @@ fn show(report: &Rebuilt) {
     }
     show_listed(&report.incomplete, "incomplete, since not all their bytes were found");
     show_listed(&report.reverted, "back at an older version, since the one that overwrote them was not found");
-    show_listed(&report.added, "added to the catalogue");
+    show_listed(&report.done.added, "added to the catalogue");
     show_listed(
-        &report.undeleted,
+        &report.done.undeleted,
         "no longer deleted, since an earlier write, which may have been their move, is lost",
     );
-    show_listed(&report.relocked, "locked again, since an old catalogue changed them without knowing of the lock");
+    show_listed(&report.done.relocked, "locked again, since an old catalogue changed them without knowing of the lock");
     show_listed(&report.vanished, "no longer listed, since neither a cartridge nor the cache has their bytes");
-    show_listed(&report.overwritten, "taken to be overwritten, since their key has a newer object");
+    show_listed(&report.done.overwritten, "taken to be overwritten, since their key has a newer object");
     show_listed(
         &report.kept_beside,
         "kept as older versions, though they may be the later writes. Their keys were written twice, and a wrong clock \
@@ -191,15 +191,15 @@ fn show(report: &Rebuilt) {
         "kept but not listed, since their bucket was removed or made again. A roll-forward lists them once no \
          cartridge is missing, and no other user's bucket has the name",
     );
-    if let Some(folder) = &report.cache.set_aside_in {
+    if let Some(folder) = &report.done.cache.set_aside_in {
         let (files, size) =
-            (output::count(report.cache.set_aside_files, "file"), format_size(report.cache.set_aside_bytes));
+            (output::count(report.done.cache.set_aside_files, "file"), format_size(report.done.cache.set_aside_bytes));
         output::line(format_args!("Set aside in {}, since no record names them: {files} of {size}.", folder.display()));
     }
-    if report.cache.dropped_parts > 0 {
+    if report.done.cache.dropped_parts > 0 {
         output::line(format_args!(
             "Parts of unfinished uploads that must be sent again: {}.",
-            report.cache.dropped_parts
+            report.done.cache.dropped_parts
         ));
     }
     if report.unarchived_objects > 0 {

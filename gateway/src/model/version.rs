@@ -19,11 +19,14 @@ pub struct Version {
     /// The id that S3 shows; absent for the `null` version.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub version_id: Option<String>,
+    /// The latest version of its key when it was made, and so an earlier write whatever the clocks said.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub follows: Option<Id>,
     pub modified: Time,
     /// The earliest that it can have been made, if the clock that dated it had leapt ahead.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub witnessed: Option<Time>,
-    /// Whether it may have been made at any time after `modified`.
+    /// Whether it may have been made at any time after `modified`. Two records of one revision can differ in this.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub backdated: bool,
     pub owner: String,

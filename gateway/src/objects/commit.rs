@@ -144,6 +144,7 @@ impl KeyWrite {
             bucket_id: self.bucket.id,
             key: self.key.clone(),
             version_id,
+            follows: self.entry.as_ref().map(|latest| latest.version.id),
             modified: dating.stamp,
             witnessed: dating.witnessed,
             backdated: dating.is_backdated,

@@ -171,6 +171,10 @@ impl Machine {
         self.clocks.lock().passed_millis += duration.as_millis() as i64;
     }
 
+    pub(crate) fn change_boot_id(&self) {
+        self.clocks.lock().boot = Uuid::new_v4();
+    }
+
     pub(crate) fn has_power(&self) -> bool {
         self.state.lock().has_power()
     }
@@ -209,7 +213,7 @@ impl Machine {
     pub(crate) fn reboot(&self, rng: &mut StdRng) {
         let mut state = self.state.lock();
         if !state.has_power() {
-            self.clocks.lock().boot = Uuid::new_v4();
+            self.change_boot_id();
             for (path, ranges) in std::mem::take(&mut state.unsynced) {
                 ranges.into_iter().filter(|_| rng.random_ratio(3, 4)).for_each(|range| lose(&path, range));
             }

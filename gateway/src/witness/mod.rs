@@ -10,8 +10,9 @@ pub(crate) use self::comparison::{Comparison, Conclusion, LeaveToErase, carry};
 
 use crate::catalog::cartridges::Cartridge;
 use crate::layout::Site;
+use crate::model::Id;
 
-/// Whether a volume has a batch that this catalogue did not begin, as after a snapshot was restored.
-pub(crate) fn is_ahead(cartridge: &Cartridge, site: Site, index: &tapecore::ltfs::Index) -> bool {
-    site.newest_batch(index) > cartridge.last_batch
+/// A volume's newest batch, if this catalogue did not begin it, as after a snapshot was restored.
+pub(crate) fn batch_ahead(cartridge: &Cartridge, site: Site, index: &tapecore::ltfs::Index) -> Option<Id> {
+    site.newest_batch(index).filter(|newest| Some(*newest) > cartridge.last_batch)
 }

@@ -80,6 +80,15 @@ pub(crate) async fn begin_rebuild(tx: &Tx) -> Result<Id, CatalogError> {
     tx.one("SELECT horizon FROM rebuilds", args![]).await
 }
 
+/// What the unfinished rebuild has done so far.
+pub(crate) async fn checkpoint(db: &Db) -> Result<Option<String>, CatalogError> {
+    db.one("SELECT done FROM rebuilds", args![]).await
+}
+
+pub(crate) async fn save_checkpoint(tx: &Tx, done: &str) -> Result<(), CatalogError> {
+    tx.execute("UPDATE rebuilds SET done = $1", args![done]).await.map(drop)
+}
+
 /// Takes on the identity of the site that wrote the cartridges, and makes sure that none of its ids is used again.
 pub(crate) async fn become_site(tx: &Tx, site: Uuid, last_id: Id) -> Result<(), CatalogError> {
     tx.resume_ids_after(last_id);

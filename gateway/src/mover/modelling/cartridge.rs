@@ -96,6 +96,7 @@ fn version(number: u64) -> Version {
         key: format!("shoot-{:03}/clip-{number:06}.mov", number / 1000),
         version_id: None,
         modified: Time::now(),
+        follows: None,
         witnessed: None,
         backdated: false,
         owner: "root".to_owned(),

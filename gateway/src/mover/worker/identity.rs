@@ -5,8 +5,9 @@ use tapecore::ltfs::{Access, Contents, Index, Label, LtfsError, Volume};
 use super::mount::describe;
 use super::{JobError, Worker};
 use crate::catalog::cartridges::{self, Cartridge};
+use crate::catalog::lost_future;
 use crate::layout::Site;
-use crate::model::Unread;
+use crate::model::{Id, Unread};
 use crate::witness;
 
 pub(super) fn expect_all_indexes(cartridge: &Cartridge, volume: &Volume) -> Result<(), JobError> {
@@ -18,8 +19,8 @@ impl Worker {
     pub(super) fn expect_volume(&mut self, cartridge: &Cartridge, contents: Contents) -> Result<Label, JobError> {
         match contents {
             Contents::Ltfs(label) if Some(label.uuid) == cartridge.volume => Ok(label),
-            other if self.holds_batches_of_ours(&other)? => Err(self.leave_stranger_alone(cartridge, &other)),
             other => {
+                self.expect_no_stranger(cartridge, &other)?;
                 let advice = "; if the catalogue is from an earlier time, run `tapewell rebuild --roll-forward`";
                 Err(JobError::Displaced(format!(
                     "it should hold volume {}, but holds {}{}",
@@ -32,15 +33,19 @@ impl Worker {
     }
 
     /// For a volume that the catalogue does not expect here: this site may have written it later, or under another label.
-    pub(super) fn holds_batches_of_ours(&mut self, contents: &Contents) -> Result<bool, JobError> {
+    pub(super) fn expect_no_stranger(&mut self, cartridge: &Cartridge, contents: &Contents) -> Result<(), JobError> {
         if !matches!(contents, Contents::Ltfs(_)) {
-            return Ok(false);
+            return Ok(());
         }
-        match Volume::mount(&mut self.bay.drive, Access::Read) {
-            Ok(volume) => Ok(Site(self.context.catalog.site()).newest_batch(volume.index()).is_some()),
-            Err(LtfsError::Drive(error)) if !error.blames_cartridge() => Err(error.into()),
-            Err(_) => Ok(false),
-        }
+        let newest = match Volume::mount(&mut self.bay.drive, Access::Read) {
+            Ok(volume) => Site(self.context.catalog.site()).newest_batch(volume.index()),
+            Err(LtfsError::Drive(error)) if !error.blames_cartridge() => return Err(error.into()),
+            Err(_) => None,
+        };
+        let Some(newest) = newest else { return Ok(()) };
+        let expected = cartridge.volume.map_or("be blank".to_owned(), |volume| format!("hold volume {volume}"));
+        let finding = format!("it should {expected}, but holds {}, which this site wrote", describe(contents));
+        Err(self.mark_ahead(&cartridge.barcode, newest, finding))
     }
 
     /// Looks at a cartridge only to see whether it is ahead of the catalogue.
@@ -51,35 +56,29 @@ impl Worker {
             return self.with_records(barcode, |_, _| Ok(())).map(drop);
         }
         let contents = self.load(barcode)?;
-        if self.holds_batches_of_ours(&contents)? {
-            return Err(self.leave_stranger_alone(&cartridge, &contents));
-        }
+        self.expect_no_stranger(&cartridge, &contents)?;
         Ok(self.write(async move |tx| cartridges::mark_witnessed(&tx, &cartridge.barcode).await)?)
     }
 
-    pub(super) fn is_ahead(&self, cartridge: &Cartridge, index: &Index) -> bool {
-        witness::is_ahead(cartridge, Site(self.context.catalog.site()), index)
+    pub(super) fn batch_ahead(&self, cartridge: &Cartridge, index: &Index) -> Option<Id> {
+        witness::batch_ahead(cartridge, Site(self.context.catalog.site()), index)
     }
 
     /// Keeps all writes off a cartridge that is ahead of the catalogue, until a rebuild has read it.
-    pub(super) fn leave_alone(&mut self, barcode: &str) -> JobError {
-        self.mark_ahead(barcode, "it holds a batch that this catalogue did not begin".to_owned())
+    pub(super) fn leave_alone(&mut self, barcode: &str, newest: Id) -> JobError {
+        self.mark_ahead(barcode, newest, "it holds a batch that this catalogue did not begin".to_owned())
     }
 
-    /// The same, for one that holds another volume of this site than the catalogue says.
-    pub(super) fn leave_stranger_alone(&mut self, cartridge: &Cartridge, contents: &Contents) -> JobError {
-        let expected = cartridge.volume.map_or("be blank".to_owned(), |volume| format!("hold volume {volume}"));
-        let finding = format!("it should {expected}, but holds {}, which this site wrote", describe(contents));
-        self.mark_ahead(&cartridge.barcode, finding)
-    }
-
-    fn mark_ahead(&mut self, barcode: &str, finding: String) -> JobError {
+    fn mark_ahead(&mut self, barcode: &str, newest: Id, finding: String) -> JobError {
         tracing::error!(barcode, "the cartridge is left alone until `tapewell rebuild --roll-forward`: {finding}");
         if let Some(loaded) = &mut self.loaded {
             loaded.abandon_volume();
         }
         let barcode = barcode.to_owned();
-        let marked = self.write(async move |tx| cartridges::mark_unread(&tx, &barcode, Unread::Ahead, &finding).await);
+        let marked = self.write(async move |tx| {
+            lost_future::meet(&tx, &barcode, newest).await?;
+            cartridges::mark_unread(&tx, &barcode, Unread::Ahead, &finding).await
+        });
         self.context.upkeep.wake();
         marked.map_or_else(JobError::from, |()| JobError::Ahead)
     }

@@ -80,10 +80,9 @@ impl Worker {
         if let Some(loaded) = &mut self.loaded {
             loaded.needs_recovery = true;
             if let Some(volume) = loaded.volume.take() {
-                return if self.is_ahead(&cartridge, volume.index()) {
-                    Err(self.leave_alone(barcode))
-                } else {
-                    Ok(Some(volume))
+                return match self.batch_ahead(&cartridge, volume.index()) {
+                    Some(newest) => Err(self.leave_alone(barcode, newest)),
+                    None => Ok(Some(volume)),
                 };
             }
         }
@@ -234,13 +233,16 @@ impl Worker {
     }
 
     fn recover(&mut self, cartridge: &Cartridge) -> Result<Volume, JobError> {
-        let site = Site(self.context.catalog.site());
-        let check =
-            |index: &Index| if witness::is_ahead(cartridge, site, index) { Err(JobError::Ahead) } else { Ok(()) };
-        let volume = match Volume::mount_checked(&mut self.bay.drive, Access::Write, check) {
-            Err(JobError::Ahead) => return Err(self.leave_alone(&cartridge.barcode)),
-            mounted => mounted?,
+        let (site, mut ahead) = (Site(self.context.catalog.site()), None);
+        let check = |index: &Index| {
+            ahead = witness::batch_ahead(cartridge, site, index);
+            if ahead.is_some() { Err(JobError::Ahead) } else { Ok(()) }
         };
+        let mounted = Volume::mount_checked(&mut self.bay.drive, Access::Write, check);
+        if let Some(newest) = ahead {
+            return Err(self.leave_alone(&cartridge.barcode, newest));
+        }
+        let volume = mounted?;
         for finding in volume.findings() {
             tracing::warn!(barcode = cartridge.barcode, "found at mounting: {finding}");
         }
@@ -258,17 +260,19 @@ impl Worker {
             Contents::Unfinished { uuid: found } if found == uuid => false,
             // Ours, and empty: nothing is written to a volume until the catalogue has it as open.
             Contents::Ltfs(label) if label.uuid == uuid => match Volume::mount(&mut self.bay.drive, Access::Read) {
-                Ok(volume) if self.is_ahead(cartridge, volume.index()) => {
-                    return Err(self.leave_alone(&cartridge.barcode));
-                }
                 Ok(volume) if volume.index().header().generation > 1 => {
-                    return Err(JobError::Unexpected("it holds data that the catalogue does not know of".to_owned()));
+                    return Err(match self.batch_ahead(cartridge, volume.index()) {
+                        Some(newest) => self.leave_alone(&cartridge.barcode, newest),
+                        None => JobError::Unexpected("it holds data that the catalogue does not know of".to_owned()),
+                    });
                 }
                 Ok(_) | Err(LtfsError::NoIndex | LtfsError::NotLtfs(_)) => true,
                 Err(error) => return Err(error.into()),
             },
-            other if self.holds_batches_of_ours(&other)? => return Err(self.leave_stranger_alone(cartridge, &other)),
-            other => return Err(JobError::Foreign(describe(&other))),
+            other => {
+                self.expect_no_stranger(cartridge, &other)?;
+                return Err(JobError::Foreign(describe(&other)));
+            }
         };
 
         self.bay.record_for(lane, true)?;

@@ -40,8 +40,8 @@ impl Worker {
         work: impl FnOnce(&mut Self, &Volume) -> Result<T, JobError>,
     ) -> Result<T, JobError> {
         let (cartridge, volume) = (self.cartridge(barcode)?, Volume::mount(&mut self.bay.drive, Access::Read)?);
-        if self.is_ahead(&cartridge, volume.index())
-            && let error @ JobError::Catalog(_) = self.leave_alone(barcode)
+        if let Some(newest) = self.batch_ahead(&cartridge, volume.index())
+            && let error @ JobError::Catalog(_) = self.leave_alone(barcode, newest)
         {
             return Err(error);
         }

@@ -10,7 +10,7 @@ use super::{CartridgeProblem, MissingCartridge, Rebuilt};
 use crate::catalog::adoption::{self, Description};
 use crate::catalog::cartridges::{self, Cartridge};
 use crate::catalog::lanes::Lane;
-use crate::catalog::{CatalogError, Db, Tx, records, verifications};
+use crate::catalog::{CatalogError, Db, Tx, found, lost_future, records, verifications};
 use crate::model::CartridgeState::{self, Blank, Emptied, Foreign, Formatting, Full, Open, Retired, Suspect};
 use crate::model::{DEFAULT_POOL, Unread};
 use crate::mover::survey::{Holds, Reading};
@@ -39,7 +39,7 @@ async fn rows(db: &Db) -> Result<BTreeMap<String, Cartridge>, CatalogError> {
 
 /// Returns the part of the report that is about cartridges.
 pub(super) async fn settle(tx: &Tx, site: Uuid, mut readings: Vec<Reading>) -> Result<Rebuilt, CatalogError> {
-    let (mut report, labelled) = (Rebuilt { site, ..Rebuilt::default() }, rows(tx).await?);
+    let (mut report, labelled) = (Rebuilt::resume(tx, site).await?, rows(tx).await?);
     // Of two cartridges with one volume, the one that has more is ours, or else the one that was.
     let is_in_use =
         |it: &Reading| labelled.get(&it.barcode).is_some_and(|row| row.volume == it.volume() && is_known(row));
@@ -50,6 +50,11 @@ pub(super) async fn settle(tx: &Tx, site: Uuid, mut readings: Vec<Reading>) -> R
     follow_labels(tx, &labelled, &holders, &roll, &mut report).await?;
 
     let (before, mut read) = (rows(tx).await?, HashSet::new());
+    let ahead = ours.iter().filter_map(|it| {
+        let begun = before.get(&it.barcode).filter(|row| row.volume == it.volume()).and_then(|row| row.last_batch);
+        Some((&*it.barcode, it.last_batch.filter(|newest| Some(*newest) > begun)?))
+    });
+    lost_future::take_in(tx, &ahead.collect::<Vec<_>>()).await?;
     for reading in &readings {
         let (barcode, volume) = (&reading.barcode, reading.volume());
         let is_ours = reading.site == Some(site) && volume.is_some_and(|volume| holders[&volume] == barcode);
@@ -70,6 +75,7 @@ pub(super) async fn settle(tx: &Tx, site: Uuid, mut readings: Vec<Reading>) -> R
         let is_read = is_ours && reading.header.is_some();
         if is_read {
             adoption::note_read(tx, barcode, reading.last_batch).await?;
+            lost_future::forget_blind_spells(tx, barcode).await?;
         } else if let Some(volume) = volume.filter(|_| reading.site.is_some_and(|its| its != site)) {
             records::forget(tx, volume).await?;
         }
@@ -97,6 +103,7 @@ pub(super) async fn settle(tx: &Tx, site: Uuid, mut readings: Vec<Reading>) -> R
     roll.call(tx, &readings, &read, &mut report).await?;
     report.foreign_cartridges.sort();
     report.problems.sort_by(|one, other| one.barcode.cmp(&other.barcode));
+    found::save_checkpoint(tx, &report.checkpoint()?).await?;
     Ok(report)
 }
 
@@ -130,7 +137,7 @@ async fn follow_labels(
             // Reads under its old barcode may have counted its objects as damaged.
             verifications::raise_alarm(tx, to).await?;
         }
-        report.relabelled_cartridges.push(((*to).to_owned(), row.barcode.clone()));
+        report.done.relabelled_cartridges.push(((*to).to_owned(), row.barcode.clone()));
     }
     for barcode in moves.iter().flat_map(|(to, row)| [*to, &row.barcode]) {
         if let Some(place) = rows.get(barcode).filter(|row| row.present || moves.contains_key(barcode)) {
@@ -144,7 +151,7 @@ async fn follow_labels(
 async fn forget(tx: &Tx, row: &Cartridge, roll: &Roll, report: &mut Rebuilt) -> Result<(), CatalogError> {
     let Some(volume) = row.volume else { return Ok(()) };
     if row.state != Foreign || row.holds_objects {
-        report.erased_cartridges.push(MissingCartridge { barcode: row.barcode.clone(), volume });
+        report.done.erased_cartridges.push(MissingCartridge { barcode: row.barcode.clone(), volume });
         report.has_lost_volume |= row.holds_objects && !roll.standing(row.volume).is_spent();
     }
     adoption::forget_contents(tx, &row.barcode, volume, roll.standing(row.volume).is_spent()).await

@@ -15,7 +15,9 @@ use crate::cache::{self, CacheError};
 use crate::catalog::cartridges::Cartridge;
 use crate::catalog::counters::{self, Counter};
 use crate::catalog::policies::Policies;
-use crate::catalog::{self, Catalog, CatalogError, Location, buckets, found, ids, lanes, policy_passes, repacks};
+use crate::catalog::{
+    self, Catalog, CatalogError, Location, buckets, found, ids, lanes, lost_future, policy_passes, repacks,
+};
 use crate::config::Config;
 use crate::model::{Id, Progress, Time};
 use crate::mover::survey::{self, Libraries, Reading, ReadingError, SurveyError, Surveyor};
@@ -124,7 +126,7 @@ impl Rebuild {
                 .iter()
                 .map(|header| header.stamp.batch)
                 .chain([it.last_id])
-                .chain(it.last_batch.filter(|it| it.0 < i64::MAX / 2))
+                .chain(it.last_batch.filter(|it| *it < lost_future::LAST_BATCH))
         });
         let last_id = last_ids.max().unwrap_or_default();
         let is_order_in_doubt = was_clock_wrong || ids::is_ahead_of(last_id.max(horizon), catalog.clock().now());
@@ -137,7 +139,8 @@ impl Rebuild {
         };
         let mut report = catalog.write(settle).await?;
         let began = Time::now();
-        report.cache = cache::reconcile(&config.cache, catalog, site).await?;
+        report.done.cache.add(cache::reconcile(&config.cache, catalog, site).await?);
+        report.save(catalog).await?;
         seeding::seed(catalog, site, began, &mut report).await?;
         let expects_more =
             enter(config, catalog, site, horizon.0 > 0, is_order_in_doubt, &mut report, &*observer).await?;
@@ -186,7 +189,8 @@ async fn enter(
             seeding::seed_bucket(catalog, site, replaced).await?;
         }
         if shelf.merge_namesakes(catalog, &entering.policies, misses_cartridges).await? {
-            report.merged_buckets.push(shelf.name.clone());
+            report.done.merged_buckets.push(shelf.name.clone());
+            report.save(catalog).await?;
         }
         shelf.restock(catalog, &entering, report, &progress).await?;
     }

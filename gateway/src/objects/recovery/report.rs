@@ -1,6 +1,7 @@
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use crate::catalog::{Catalog, CatalogError, Db, found};
 use crate::model::Version;
 
 const MOST_NAMED: usize = 100;
@@ -22,10 +23,6 @@ pub struct Rebuilt {
     pub absent_barcodes: Vec<String>,
     /// Repacked, and never used again.
     pub retired_cartridges: Vec<String>,
-    /// Each with the barcode that it had before.
-    pub relabelled_cartridges: Vec<(String, String)>,
-    /// In a library, but no longer holding the volume that the site wrote.
-    pub erased_cartridges: Vec<MissingCartridge>,
     /// Another site's, or anyone else's. They are left alone.
     pub foreign_cartridges: Vec<String>,
     pub problems: Vec<CartridgeProblem>,
@@ -33,25 +30,16 @@ pub struct Rebuilt {
     pub incomplete: Listed,
     /// Overwritten by a version that was not found whole, and so back again.
     pub reverted: Listed,
-    /// What the catalogue that was rolled forward lacked.
-    pub added: Listed,
-    /// Their deletion had not reached tape, and followed a write that is lost, as in a move.
-    pub undeleted: Listed,
-    /// A catalogue that had gone back changed them without knowing of their locks, which they have again.
-    pub relocked: Listed,
     /// Listed before, but neither a cartridge nor the cache has their bytes.
     pub vanished: Listed,
-    /// Taken to be overwritten, since their key has a newer object, though no record says so.
-    pub overwritten: Listed,
     /// Older versions, though a wrong clock leaves it in doubt whether they are the later writes.
     pub kept_beside: Listed,
     /// Gone from an earlier release's catalogue, whose record of the deletion is on no cartridge that was read.
     pub presumed_deleted: Listed,
     /// Not listed, since their bucket was removed or another has its name.
     pub withheld: Listed,
-    /// Made from several of one name, or brought back since objects of it were never deleted.
-    pub merged_buckets: Vec<String>,
-    pub cache: crate::cache::Reconciled,
+    #[serde(flatten)]
+    pub done: Done,
     /// Whether a cartridge has lost its volume, and not to a repack.
     #[serde(skip)]
     pub(super) has_lost_volume: bool,
@@ -63,7 +51,28 @@ pub struct Rebuilt {
     pub unarchived_objects: u64,
 }
 
-#[derive(Debug, Clone, Serialize)]
+/// What a rebuild does only once, and so cannot find again when it resumes.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Done {
+    /// Each with the barcode that it had before.
+    pub relabelled_cartridges: Vec<(String, String)>,
+    /// In a library, but no longer holding the volume that the site wrote.
+    pub erased_cartridges: Vec<MissingCartridge>,
+    /// What the catalogue that was rolled forward lacked.
+    pub added: Listed,
+    /// Their deletion had not reached tape, and followed a write that is lost, as in a move.
+    pub undeleted: Listed,
+    /// A catalogue that had gone back changed them without knowing of their locks, which they have again.
+    pub relocked: Listed,
+    /// Taken to be overwritten, since their key has a newer object, though no record says so.
+    pub overwritten: Listed,
+    /// Made from several of one name, or brought back since objects of it were never deleted.
+    pub merged_buckets: Vec<String>,
+    pub cache: crate::cache::Reconciled,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct MissingCartridge {
     pub barcode: String,
     pub volume: Uuid,
@@ -90,6 +99,23 @@ pub struct Named {
 }
 
 impl Rebuilt {
+    /// With what earlier runs of this rebuild have done.
+    pub(super) async fn resume(db: &Db, site: Uuid) -> Result<Self, CatalogError> {
+        let checkpoint = found::checkpoint(db).await?;
+        let (done, has_lost_volume) = checkpoint.as_deref().map(serde_json::from_str).transpose()?.unwrap_or_default();
+        Ok(Self { site, done, has_lost_volume, ..Self::default() })
+    }
+
+    /// To be saved by the write that does what was last added.
+    pub(super) fn checkpoint(&self) -> Result<String, CatalogError> {
+        Ok(serde_json::to_string(&(&self.done, self.has_lost_volume))?)
+    }
+
+    pub(super) async fn save(&self, catalog: &Catalog) -> Result<(), CatalogError> {
+        let checkpoint = self.checkpoint()?;
+        catalog.write(async move |tx| found::save_checkpoint(&tx, &checkpoint).await).await
+    }
+
     /// Whether all that the cartridges at hand should have given is there.
     pub fn is_whole(&self) -> bool {
         self.problems.is_empty()

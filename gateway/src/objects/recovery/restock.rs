@@ -54,7 +54,7 @@ impl Shelf {
             for (key, row, version) in page.versions() {
                 report.count(key, row, version);
                 if entering.had_catalogue && row.fate.exists() && row.entry.is_none() {
-                    report.added.add(version);
+                    report.done.added.add(version);
                 }
                 if row.fate.exists() && versioning != Some(Versioning::Enabled) {
                     versioning = versioning_shown_by(version).or(versioning);
@@ -63,8 +63,12 @@ impl Shelf {
                     sample = Some(version.clone());
                 }
             }
-            let (shelf, entering) = (self.clone(), entering.clone());
-            catalog.write(move |tx| async move { page.store(&tx, &shelf, &entering).await }).await?;
+            let (shelf, entering, checkpoint) = (self.clone(), entering.clone(), report.checkpoint()?);
+            let store = move |tx: Tx| async move {
+                found::save_checkpoint(&tx, &checkpoint).await?;
+                page.store(&tx, &shelf, &entering).await
+            };
+            catalog.write(store).await?;
         }
         // The bucket comes last, so that a rebuild that resumes still finds the versions of the one that it replaces.
         let stand_in =
@@ -152,7 +156,8 @@ impl Page {
                     && (entering.has_absent
                         || !key.has_vanished(row)
                         || is_recorded(tx, &row.candidate.version).await?);
-                if is_pending != row.was_pending {
+                // Once its entry is gone, only this row tells a rebuild that resumes that the catalogue had it.
+                if is_pending != row.was_pending || row.entry.is_some() && key.has_vanished(row) {
                     let is_known = row.fate == Fate::PresumedDeleted || key.has_vanished(row);
                     found::set_pending(
                         tx,
@@ -201,7 +206,7 @@ impl Store<'_> {
                     self.record_renumbered(&version, content).await?;
                 }
             }
-            if row.is_relocked || row.is_given_an_id {
+            if row.is_relocked || row.is_given_an_id || row.may_be_later && row.is_newly_backdated {
                 self.record_amended(row, &mut version).await?;
             }
             if row.may_be_later {
@@ -335,7 +340,7 @@ impl Key {
 impl Rebuilt {
     fn count(&mut self, key: &Key, row: &Judged, version: &Version) {
         match (row.fate, &version.object) {
-            (Fate::Gone, _) if key.overwriter_of(row).is_some() => self.overwritten.add(version),
+            (Fate::Gone, _) if key.overwriter_of(row).is_some() => self.done.overwritten.add(version),
             (Fate::Gone, _) => {}
             _ if key.has_vanished(row) => self.vanished.add(version),
             (Fate::PresumedDeleted, _) => self.presumed_deleted.add(version),
@@ -349,7 +354,7 @@ impl Rebuilt {
             (_, None) => self.delete_markers += 1,
         }
         if row.is_relocked {
-            self.relocked.add(version);
+            self.done.relocked.add(version);
         }
         if row.may_be_later {
             self.kept_beside.add(version);

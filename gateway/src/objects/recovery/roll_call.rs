@@ -89,8 +89,9 @@ impl Roll {
             }
         }
         let mut erased: BTreeMap<String, Uuid> = BTreeMap::new();
-        report.erased_cartridges.drain(..).rev().for_each(|it| erased.extend([(it.barcode, it.volume)]));
+        report.done.erased_cartridges.drain(..).rev().for_each(|it| erased.extend([(it.barcode, it.volume)]));
         report
+            .done
             .erased_cartridges
             .extend(erased.into_iter().map(|(barcode, volume)| MissingCartridge { barcode, volume }));
         for row in cartridges::all(tx).await? {
@@ -141,7 +142,7 @@ async fn enter(
     let row = cartridges::get(tx, barcode).await?;
     let is_free = row.as_ref().is_none_or(|row| row.volume.is_none_or(|its| its == volume));
     if reading.is_some_and(|it| it.holds != Holds::Unknown && it.volume() != Some(volume)) {
-        report.erased_cartridges.push(MissingCartridge { barcode: barcode.clone(), volume });
+        report.done.erased_cartridges.push(MissingCartridge { barcode: barcode.clone(), volume });
         report.has_lost_volume |= !standing.is_spent();
         return Ok(());
     }

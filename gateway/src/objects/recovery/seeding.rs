@@ -37,7 +37,12 @@ pub(super) async fn seed(catalog: &Catalog, site: Uuid, began: Time, report: &mu
         }
         note(catalog, site, removals).await?;
         if !withdrawn.is_empty() {
-            catalog.write(async move |tx| withdraw(&tx, withdrawn).await).await?;
+            let checkpoint = report.checkpoint()?;
+            let undo = async move |tx: Tx| {
+                found::save_checkpoint(&tx, &checkpoint).await?;
+                withdraw(&tx, withdrawn).await
+            };
+            catalog.write(undo).await?;
         }
     }
     Ok(())
@@ -98,7 +103,7 @@ impl Rebuilt {
     /// A deletion is queued once for each lane.
     fn note_undeleted(&mut self, subject: Subject) {
         if self.last_undeleted.replace(subject.id) != Some(subject.id) && !subject.key.is_empty() {
-            self.undeleted.add_named(Named { bucket: subject.bucket, key: subject.key, version_id: None });
+            self.done.undeleted.add_named(Named { bucket: subject.bucket, key: subject.key, version_id: None });
         }
     }
 }

@@ -74,6 +74,8 @@ pub(super) struct Judged {
     pub(super) is_given_an_id: bool,
     /// Whether it may be a later write than its key's latest version.
     pub(super) may_be_later: bool,
+    /// Whether the catalogue has it as backdated, and its record on tape does not.
+    pub(super) is_newly_backdated: bool,
     locks: Locks,
     /// The id of its bytes in the records that were found.
     named_blob: Option<Id>,
@@ -217,20 +219,28 @@ impl Judged {
         else {
             return;
         };
-        let mut newer = newer.iter().flat_map(|row| &row.candidate.version).filter(|it| it.version_id.is_none());
-        let is_in_doubt = origin.is_order_in_doubt || newer.any(|it| ids::may_be_reversed(version, it, origin.now));
-        if version.version_id.is_none() && is_in_doubt {
+        let newer = || newer.iter().flat_map(|row| &row.candidate.version).filter(|it| it.version_id.is_none());
+        let is_in_doubt = origin.is_order_in_doubt
+            || version.backdated
+            || newer().any(|it| ids::may_be_reversed(version, it, origin.now));
+        if version.version_id.is_none() && is_in_doubt && newer().all(|it| it.follows != Some(*id)) {
             (version.version_id, self.is_given_an_id) = (Some(token::given_in_rebuild(*id)), true);
         }
     }
 }
 
 impl Key {
-    /// The versions' dates are the second witness of their order.
+    /// The second witness of two versions' order is that one followed the other, or else their dates.
     fn question_order(&mut self, now: Time) {
+        let mut followed = BTreeSet::new();
+        for row in &self.rows {
+            if row.fate.exists() || followed.contains(&row.candidate.id) {
+                followed.extend(row.candidate.version.as_ref().and_then(|it| it.follows));
+            }
+        }
         let mut existing = self.rows.iter_mut().filter(|row| row.fate.exists());
         let Some(latest) = existing.next().and_then(|row| row.candidate.version.as_ref()) else { return };
-        for row in existing {
+        for row in existing.filter(|row| !followed.contains(&row.candidate.id)) {
             row.may_be_later = row.candidate.version.as_ref().is_some_and(|it| {
                 it.object.is_some() && (token::was_given_in_rebuild(it) || ids::may_be_reversed(it, latest, now))
             });
@@ -286,6 +296,7 @@ fn merge(found: Vec<FoundVersion>, entries: Vec<Entry>) -> BTreeMap<String, Key>
         is_relocked: false,
         is_given_an_id: false,
         may_be_later: false,
+        is_newly_backdated: false,
         locks: Locks::default(),
         named_blob: None,
     };
@@ -300,6 +311,7 @@ fn merge(found: Vec<FoundVersion>, entries: Vec<Entry>) -> BTreeMap<String, Key>
         let Some(mut record) = record else { continue };
         row.named_blob = record.blob();
         let listed = row.candidate.version.as_ref();
+        row.is_newly_backdated = !record.backdated && listed.is_some_and(|listed| listed.backdated);
         if listed.is_none_or(|listed| listed.revision < record.revision) {
             // A revision changes neither where a version is listed nor its bytes.
             record.bucket_id = listed.map_or(record.bucket_id, |listed| listed.bucket_id);

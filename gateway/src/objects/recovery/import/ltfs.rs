@@ -154,6 +154,7 @@ fn version(entry: &Entry, reading: &Reading, class: StorageClass, size: u64) -> 
         key: name(),
         version_id: None,
         modified,
+        follows: None,
         witnessed: None,
         backdated: false,
         owner: name(),

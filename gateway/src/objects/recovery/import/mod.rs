@@ -165,8 +165,17 @@ impl Store {
             let id = tx.next_id();
             let version_id = version.version_id.filter(|_| bucket.versioning.is_some()).map(|_| token::of(id));
             let (name, key, owner) = (bucket.name.clone(), arrival.key.clone(), bucket.owner.clone());
-            let version =
-                Version { id, revision: id, bucket: name, bucket_id: bucket.id, key, version_id, owner, ..version };
+            let version = Version {
+                id,
+                revision: id,
+                follows: None,
+                bucket: name,
+                bucket_id: bucket.id,
+                key,
+                version_id,
+                owner,
+                ..version
+            };
             versions::insert(tx, &version, number + 1 == count).await?;
             let change = match located {
                 Some(Located { pieces, runs, .. }) => {

@@ -109,6 +109,12 @@ impl Author {
         self.request(request);
     }
 
+    pub(super) fn overwrite(&mut self, names: &[Name]) {
+        for name in names {
+            self.request(Request::Put(name.clone(), 3000));
+        }
+    }
+
     pub(super) fn flush(&mut self) {
         self.perhaps_mishap();
         let command = self.pick(&[Command::Flush, Command::Flush, Command::FillCartridge]);
@@ -142,8 +148,12 @@ impl Author {
         if self.one_in(3) { self.chore(Chore::PassDays(count)) } else { self.command(Command::PassDays(count)) }
     }
 
-    pub(super) fn set_clock(&mut self, days_off: i64) {
-        if self.one_in(2) { self.chore(Chore::SetClock(days_off)) } else { self.command(Command::SetClock(days_off)) }
+    pub(super) fn set_clock(&mut self, minutes_off: i64) {
+        if self.one_in(2) {
+            self.chore(Chore::SetClock(minutes_off))
+        } else {
+            self.command(Command::SetClock(minutes_off))
+        }
     }
 
     fn perhaps_mishap(&mut self) {
@@ -171,7 +181,7 @@ impl Author {
         self.rng.random_range(0..6)
     }
 
-    fn new_name(&mut self) -> Name {
+    pub(super) fn new_name(&mut self) -> Name {
         let bucket = *self.buckets.choose(&mut self.rng).unwrap();
         let name = Name { bucket, key: self.pick(&KEYS).to_owned() };
         self.stored.push(name.clone());

@@ -1,7 +1,7 @@
 //! Stories that seeds have found faults with, spelt out so that they outlast changes to what a seed means.
 
 use super::story::Step::{Client, Offline, Operator};
-use super::story::{Choice, Chore, Command, Finale, LOCKED, Policy, Request, Revision, Sequel, Step, Story};
+use super::story::{Choice, Chore, Command, DAY, Finale, LOCKED, Policy, Request, Revision, Sequel, Step, Story};
 use crate::objects::simulation::campaign;
 use crate::objects::simulation::model::{Name, PLAIN, VERSIONED};
 use crate::objects::simulation::scenario::Settings;
@@ -112,7 +112,7 @@ fn a_move_does_not_vanish_with_a_retired_cartridge() {
 
 #[test]
 fn ids_go_on_after_a_rebuild_though_a_leap_took_them_ahead() {
-    let [leap, back] = [400, 0].map(|days_off| Offline(Chore::SetClock(days_off)));
+    let [leap, back] = [400 * DAY, 0].map(|minutes_off| Offline(Chore::SetClock(minutes_off)));
     let ahead = [put(PLAIN, "a"), FLUSH, leap, put(PLAIN, "b"), back, Operator(Command::ConfirmClock)];
     let after = [put(PLAIN, "a"), FILL, REPACK_ALL, Offline(Chore::Rebuild), put(PLAIN, "a"), FLUSH];
     play(&[ahead, after].concat());
@@ -141,7 +141,7 @@ fn a_marker_that_only_a_backup_has_is_written_to_tape_again() {
 
 #[test]
 fn a_write_that_a_wrong_clock_dated_does_not_do_away_with_a_later_one() {
-    let [leap, back] = [400, 0].map(|days_off| Offline(Chore::SetClock(days_off)));
+    let [leap, back] = [400 * DAY, 0].map(|minutes_off| Offline(Chore::SetClock(minutes_off)));
     let lost_future = [put(PLAIN, "a"), FLUSH, Operator(Command::Snapshot), leap, put(PLAIN, "a"), FLUSH, back];
     // By then the wrong date may have passed.
     for days in [0, 500] {
@@ -203,7 +203,7 @@ fn an_overwrite_in_a_merged_bucket_holds_after_that_is_removed() {
 #[test]
 fn a_confirmation_after_the_clock_is_put_right_keeps_a_snapshots_changes_in_order() {
     let tag = || Client(Request::Revise(name(PLAIN, "a"), Revision::Tag));
-    let leap = [Offline(Chore::SetClock(400)), put(PLAIN, "a"), FLUSH];
+    let leap = [Offline(Chore::SetClock(400 * DAY)), put(PLAIN, "a"), FLUSH];
     let put_right = [Command::SetClock(0), Command::ConfirmClock, Command::Snapshot].map(Operator);
     let forks = [tag(), FLUSH, RESTORE_SNAPSHOT, Operator(Command::PassDays(1)), tag(), FLUSH];
     // Without an offset, chance would order the two changes.

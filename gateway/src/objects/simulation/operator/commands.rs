@@ -8,7 +8,7 @@ use tapecore::emulator::{Effect, Fault};
 use tapecore::scsi::command::opcode;
 
 use super::Operator;
-use super::ledger::edition_of;
+use super::ledger::{days, edition_of};
 use super::story::{Choice, Command, Policy, Sequel};
 use crate::catalog::repacks;
 use crate::model::{CartridgeState, Progress};
@@ -63,14 +63,15 @@ impl Operator<'_> {
             Command::Snapshot => self.premises.take_snapshot(),
             Command::BackUp => self.premises.back_up(),
             Command::ConfirmClock => self.confirm_clock(store).await?,
-            Command::SetClock(days_off) => self.set_clock(*days_off),
-            Command::PassDays(count) => self.pass_days(*count),
+            Command::SetClock(minutes_off) => self.set_clock(*minutes_off),
+            Command::PassDays(count) => self.pass_time(days(*count)),
+            Command::PassMinutes(count) => self.pass_time(Duration::from_mins((*count).into())),
         }
         Ok(())
     }
 
     pub(super) async fn confirm_clock(&self, store: &Store) -> Outcome {
-        if self.days_off.get() == 0 {
+        if self.minutes_off.get() == 0 {
             store.confirm_clock().await?;
             self.site.count("clocks confirmed", 1);
         }

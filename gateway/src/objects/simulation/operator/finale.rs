@@ -6,7 +6,7 @@ use super::recovery::{AFRESH, ROLL_FORWARD};
 use super::story::Finale;
 use super::verdict::Listing;
 use super::{BUCKETS, Operator};
-use crate::model::{Bucket, Progress};
+use crate::model::{Bucket, Progress, Version};
 use crate::objects::{Scope, Store};
 
 /// A cartridge may be resting from its failures, and a pool may need blanks more than once.
@@ -76,7 +76,9 @@ impl Operator<'_> {
     fn compare(&self, rolled: Shown, rebuilt: Shown) {
         let (ledger, now) = (self.ledger.borrow(), self.true_time());
         for (number, fact) in ledger.facts.iter().enumerate().filter(|(_, it)| !ledger.is_expiring(&it.name, now)) {
-            let [rolled, rebuilt] = [&rolled, &rebuilt].map(|shown| shown.listing.get(&number));
+            // A lost future may have written the same version, and not as backdated.
+            let plain = |version: &Version| Version { backdated: false, ..version.clone() };
+            let [rolled, rebuilt] = [&rolled, &rebuilt].map(|shown| shown.listing.get(&number).map(plain));
             assert_eq!(rolled, rebuilt, "a roll-forward and a rebuild differ about {fact:?}");
         }
         assert_eq!(rolled.buckets, rebuilt.buckets, "a roll-forward and a rebuild differ about the buckets");

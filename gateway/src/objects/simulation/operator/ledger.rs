@@ -61,6 +61,8 @@ pub(super) struct Fact {
     pub(super) lock: Lock,
     /// The last edition that was reported on tape.
     pub(super) on_tape: Option<usize>,
+    /// A catalogue was lost after a wrong clock, so the revisions of either may hold.
+    pub(super) is_contested: bool,
     /// A client or a rule that was due may have removed it.
     pub(super) may_go: bool,
     /// It may go once one of these stands in for it.
@@ -121,6 +123,7 @@ impl Ledger {
             retained_from_birth: Time::default(),
             lock: Lock::default(),
             on_tape: None,
+            is_contested: false,
             may_go: false,
             moved_to: Vec::new(),
             ends_move: None,
@@ -202,8 +205,8 @@ impl Ledger {
     }
 
     pub(super) fn report_on_tape(&mut self, number: Number, edition: usize) {
-        let on_tape = &mut self.facts[number].on_tape;
-        *on_tape = Some(edition).max(*on_tape);
+        let Fact { on_tape, is_contested, .. } = &mut self.facts[number];
+        *on_tape = Some(if *is_contested { 0 } else { edition }).max(*on_tape);
     }
 
     /// A flush that began after these removals has succeeded. An overwrite counts once its replacement does.
@@ -216,11 +219,12 @@ impl Ledger {
     }
 
     /// The next catalogue may know nothing of what this one did.
-    pub(super) fn lose_catalogue(&mut self) {
+    pub(super) fn lose_catalogue(&mut self, was_clock_wrong: bool) {
         self.listed.clear();
         self.removed.clear();
         for fact in &mut self.facts {
             fact.lock = Lock { until: fact.retained_from_birth, is_held: false };
+            fact.is_contested |= was_clock_wrong;
         }
     }
 }

@@ -14,8 +14,9 @@ mod verdict;
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeSet, VecDeque};
+use std::time::Duration;
 
-use self::ledger::{Ledger, days};
+use self::ledger::Ledger;
 use self::premises::Premises;
 pub(super) use self::story::Story;
 use self::story::{LOCKED, Step};
@@ -29,7 +30,7 @@ use crate::objects::{ObjectError, Store, TapeState};
 const BUCKETS: [&str; 3] = [PLAIN, VERSIONED, LOCKED];
 
 /// All that a run of many seeds must have done.
-pub(super) const DEEDS: [&str; 33] = [
+pub(super) const DEEDS: [&str; 35] = [
     "backups rolled forward",
     "buckets made again",
     "buckets removed",
@@ -44,6 +45,7 @@ pub(super) const DEEDS: [&str; 33] = [
     "cartridges vaulted",
     "clock leaps ahead",
     "clock leaps back",
+    "clock leaps of minutes",
     "clocks confirmed",
     "copies",
     "delete markers",
@@ -57,6 +59,7 @@ pub(super) const DEEDS: [&str; 33] = [
     "repacks by threshold",
     "revisions",
     "roll-forwards",
+    "snapshots booted behind",
     "snapshots restored",
     "switches of versioning",
     "versions deleted",
@@ -76,8 +79,9 @@ struct Operator<'a> {
     /// Since the last start or rebuild. For this alone a server may refuse to start.
     is_cache_lost: Cell<bool>,
     has_lost_catalogue: Cell<bool>,
-    days_passed: Cell<u32>,
-    days_off: Cell<i64>,
+    time_passed: Cell<Duration>,
+    minutes_off: Cell<i64>,
+    was_clock_wrong: Cell<bool>,
 }
 
 impl Story {
@@ -90,8 +94,9 @@ impl Story {
             were_blank: RefCell::default(),
             is_cache_lost: Cell::new(false),
             has_lost_catalogue: Cell::new(false),
-            days_passed: Cell::new(0),
-            days_off: Cell::new(0),
+            time_passed: Cell::default(),
+            minutes_off: Cell::new(0),
+            was_clock_wrong: Cell::new(false),
         };
         let mut steps: VecDeque<&Step> = self.steps.iter().collect();
         while let Some(step) = steps.front() {
@@ -112,27 +117,29 @@ impl Story {
 
 impl Operator<'_> {
     fn true_time(&self) -> Time {
-        Time::now() + days(self.days_passed.get())
+        Time::now() + self.time_passed.get()
     }
 
-    /// The true time, unless the clock is behind and the days that have passed were lost with a catalogue or the power.
-    /// No server can then know of them, and what is written now may count as that much older.
+    /// The true time, unless the clock is behind and the time that has passed was lost with a catalogue or the power, or
+    /// allows for so much drift. No server can then know of it, and what is written now may count as that much older.
     fn knowable_time(&self) -> Time {
-        let has_lost_days = self.has_lost_catalogue.get() || self.site.tally.borrow().contains_key("power cuts");
-        let days_behind = u32::try_from(-self.days_off.get()).unwrap_or(0).min(self.days_passed.get());
-        self.true_time().earlier_by(days(if has_lost_days { days_behind } else { 0 }))
+        let behind = Duration::from_mins(u64::try_from(-self.minutes_off.get()).unwrap_or(0));
+        let has_lost_time = self.has_lost_catalogue.get() || self.site.tally.borrow().contains_key("power cuts");
+        let passed = self.time_passed.get();
+        self.true_time().earlier_by(behind.min(if has_lost_time { passed } else { passed / 1000 }))
     }
 
-    fn pass_days(&self, count: u32) {
-        self.days_passed.set(self.days_passed.get() + count);
-        self.site.machine.pass_time(days(count));
+    fn pass_time(&self, duration: Duration) {
+        self.time_passed.set(self.time_passed.get() + duration);
+        self.site.machine.pass_time(duration);
     }
 
-    fn set_clock(&self, days_off: i64) {
-        let leap = days_off - self.days_off.replace(days_off);
-        self.site.machine.shift_clock(leap * days(1).as_millis() as i64);
-        self.site.count("clock leaps ahead", (days_off > 0).into());
-        self.site.count("clock leaps back", (days_off < 0).into());
+    fn set_clock(&self, minutes_off: i64) {
+        self.site.machine.shift_clock((minutes_off - self.minutes_off.replace(minutes_off)) * 60_000);
+        self.was_clock_wrong.set(self.was_clock_wrong.get() || minutes_off != 0);
+        self.site.count("clock leaps ahead", (minutes_off > 0).into());
+        self.site.count("clock leaps back", (minutes_off < 0).into());
+        self.site.count("clock leaps of minutes", (1..60).contains(&minutes_off.abs()).into());
     }
 
     fn arm(&self, mishap: &crate::seams::machine::Mishap) {

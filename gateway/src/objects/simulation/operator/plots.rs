@@ -6,7 +6,7 @@ use rand::RngExt;
 
 use super::BUCKETS;
 use super::author::Author;
-use super::story::{Choice, Chore, Command, Finale, LOCKED, Policy, Request, Sequel, Step, Story};
+use super::story::{Choice, Chore, Command, DAY, Finale, LOCKED, Policy, Request, Sequel, Step, Story};
 use crate::objects::simulation::model::{Name, PLAIN, VERSIONED};
 use crate::objects::simulation::scenario::Settings;
 
@@ -44,7 +44,7 @@ impl Author {
     }
 
     fn episode(&mut self) {
-        match self.rng.random_range(0..22) {
+        match self.rng.random_range(0..24) {
             0..3 => self.old_snapshot(),
             3..6 => self.old_backup(),
             6..8 => self.partial_rebuild(),
@@ -55,6 +55,7 @@ impl Author {
             14..16 => self.lost_disk(),
             16..19 => self.wrong_clock(),
             19..21 => self.ageing(),
+            21..23 => self.snapshot_with_its_old_clock(),
             _ => self.unflushed_move(),
         }
     }
@@ -158,8 +159,8 @@ impl Author {
         self.day();
         self.perhaps(4, |it| it.command(Command::Snapshot));
         self.perhaps(3, Self::pass_time);
-        let days_off = self.pick(&[400, 400, 4400, -2, -400]);
-        self.set_clock(days_off);
+        let minutes_off = self.pick(&[400 * DAY, 400 * DAY, 4400 * DAY, -2 * DAY, -400 * DAY, 3, 10, 50, -3, -10]);
+        self.set_clock(minutes_off);
         self.perhaps(5, Self::lose_server);
         self.perhaps(6, |it| it.steps.push(Step::PowerCut));
         self.command(Command::Wait);
@@ -172,6 +173,44 @@ impl Author {
         self.command(Command::ConfirmClock);
         self.command(Command::Wait);
         self.perhaps(2, Self::day);
+    }
+
+    /// Both catalogues write the same keys, and the later writes get the earlier dates.
+    fn snapshot_with_its_old_clock(&mut self) {
+        let bucket = self.pick(&BUCKETS);
+        self.request(Request::SetLifecycle(bucket));
+        self.buckets = vec![bucket];
+        let names = [self.new_name(), self.new_name()];
+        self.overwrite(&names[..1]);
+        self.perhaps(2, Self::flush);
+        self.command(Command::Snapshot);
+        let lost_minutes = self.pick(&[2, 30, 600]);
+        self.command(Command::PassMinutes(lost_minutes));
+        for _ in 0..self.pick(&[1, 2]) {
+            self.overwrite(&names);
+            self.command(Command::Flush);
+        }
+        let is_vaulted = self.one_in(3);
+        if is_vaulted {
+            self.chore(Chore::Vault(u32::MAX));
+        }
+        let minutes_behind = self.pick(&[lost_minutes / 2, lost_minutes, lost_minutes + 10]);
+        self.chore(Chore::SetClock(-i64::from(minutes_behind)));
+        self.chore(Chore::Reboot);
+        self.chore(Chore::RestoreSnapshot { with_cache: true });
+        self.overwrite(&names);
+        self.perhaps(2, |it| it.command(Command::Flush));
+        self.set_clock(0);
+        self.command(Command::ConfirmClock);
+        self.perhaps(2, |it| it.command(Command::Flush));
+        self.chore(Chore::ReturnAll);
+        // If its lost future was in the vault, only this catalogue knows which of the two went back.
+        let chore = self.pick(&[Chore::RollForward, if is_vaulted { Chore::RollForward } else { Chore::Rebuild }]);
+        self.chore(chore);
+        self.command(Command::Flush);
+        self.command(Command::PassDays(45));
+        self.command(Command::Wait);
+        self.perhaps(2, Self::carry_on);
     }
 
     /// Time truly passes, so rules fall due and locks end.

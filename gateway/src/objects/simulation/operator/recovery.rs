@@ -9,7 +9,7 @@ use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 
 use super::Operator;
-use super::ledger::Fact;
+use super::ledger::{Fact, days};
 use super::story::Chore;
 use crate::model::{Id, Progress};
 use crate::objects::recovery::{Observer, Rebuild, RebuildError};
@@ -39,6 +39,7 @@ impl Operator<'_> {
                     self.note_old_catalogue();
                     self.is_cache_lost.set(self.is_cache_lost.get() && !with_cache);
                     site.count("snapshots restored", 1);
+                    site.count("snapshots booted behind", (self.minutes_off.get() < 0).into());
                 }
             }
             Chore::RestoreBackup => {
@@ -77,8 +78,9 @@ impl Operator<'_> {
                     unread.extend([label].into_iter().chain(other.map(|_| barcode)));
                 }
             }
-            Chore::SetClock(days_off) => self.set_clock(*days_off),
-            Chore::PassDays(count) => self.pass_days(*count),
+            Chore::SetClock(minutes_off) => self.set_clock(*minutes_off),
+            Chore::PassDays(count) => self.pass_time(days(*count)),
+            Chore::Reboot => site.machine.change_boot_id(),
         }
     }
 
@@ -104,7 +106,7 @@ impl Operator<'_> {
 
     fn note_setback(&self) {
         self.has_lost_catalogue.set(true);
-        self.ledger.borrow_mut().lose_catalogue();
+        self.ledger.borrow_mut().lose_catalogue(self.was_clock_wrong.get());
         self.unread.replace(&self.premises.in_library() | &self.premises.in_vault());
         self.were_blank.replace(&self.premises.in_library() - &self.premises.used().into_iter().collect());
     }

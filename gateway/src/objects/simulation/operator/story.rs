@@ -10,6 +10,8 @@ pub(super) const LOCKED: &str = "locked";
 pub(super) const RULED_PREFIX: &str = "tmp/";
 /// Of that rule, and of the default retention.
 pub(super) const PERIOD_DAYS: u32 = 30;
+/// In the minutes by which a clock is set.
+pub(super) const DAY: i64 = 1440;
 
 #[derive(Debug, Clone)]
 pub(in super::super) struct Story {
@@ -77,9 +79,10 @@ pub(super) enum Command {
     BackUp,
     /// Only if the clock is right.
     ConfirmClock,
-    /// Sets the clock this many days off the true time. Zero sets it right.
+    /// Sets the clock this many minutes off the true time. Zero sets it right.
     SetClock(i64),
     PassDays(u32),
+    PassMinutes(u32),
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -135,6 +138,8 @@ pub(super) enum Chore {
     SwapLabels(usize),
     SetClock(i64),
     PassDays(u32),
+    /// Nothing then witnesses how much time has passed.
+    Reboot,
 }
 
 /// Either way, all cartridges then come back, and a new server is rebuilt from them alone.
