@@ -333,7 +333,10 @@ async fn a_roll_forward_that_resumes_reports_what_its_first_run_did() {
         let edit = |sql: &str| rusqlite::Connection::open(&catalogue).unwrap().execute_batch(sql).unwrap();
         if let Some(step) = failing_step {
             edit(&format!("CREATE TRIGGER cut BEFORE {step} BEGIN SELECT RAISE(ABORT, 'cut short'); END"));
-            assert!(site.cli(&["rebuild", "--roll-forward"]).await.failure().contains("cut short"));
+            let outcome = site.cli(&["rebuild", "--roll-forward"]).await;
+            assert!(outcome.stderr.contains("cut short") && outcome.code == Some(1), "{outcome:?}");
+            // It ends only once it has reported.
+            assert_eq!(outcome.stdout.contains("only-cached"), step.contains("rebuilds"));
             edit("DROP TRIGGER cut");
         }
         site.json("rebuild --roll-forward").await

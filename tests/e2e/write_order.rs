@@ -182,6 +182,23 @@ async fn a_snapshot_that_boots_with_its_clock_behind_loses_no_write() {
 }
 
 #[tokio::test]
+async fn the_writes_that_a_catalogue_had_queued_when_it_met_its_lost_future_outlive_it() {
+    let (mut site, _) = with_an_hour_to_lose().await;
+    set_seconds_ahead(&site, 60);
+    go_back(&mut site).await;
+    site.put("plain", "key", b"last").await;
+    site.raw("PUT", "/vault/key")
+        .header("x-amz-copy-source", "vault/key")
+        .header("x-amz-metadata-directive", "REPLACE")
+        .send()
+        .await;
+    set_seconds_ahead(&site, 7200);
+    site.ok("clock confirm").await;
+    site.ok("flush").await;
+    assert_eq!(burn_and_rebuild(&mut site).await["kept_beside"]["count"], 2);
+}
+
+#[tokio::test]
 async fn a_catalogue_that_has_met_its_lost_future_outranks_it_whatever_the_clock_says() {
     let (mut site, _) = with_an_hour_to_lose().await;
     set_seconds_ahead(&site, 60);
@@ -199,7 +216,7 @@ async fn what_a_snapshot_had_yet_to_write_is_in_no_doubt_once_its_lost_future_ha
     site.create_bucket("plain").await;
     site.create_bucket("vault").await;
     site.raw("PUT", "/vault?versioning").body(VERSIONED).send().await;
-    for body in ["first", "second"] {
+    for body in ["first", "second", "third"] {
         site.put("plain", "key", body.as_bytes()).await;
         put_version(&site, "key", body).await;
         if body == "first" {
@@ -218,7 +235,7 @@ async fn what_a_snapshot_had_yet_to_write_is_in_no_doubt_once_its_lost_future_ha
         fs::rename(then, now).unwrap();
     }
     let report = site.json("rebuild --roll-forward").await;
-    assert_eq!([&report["overwritten"]["count"], &report["kept_beside"]["count"], &report["objects"]], [1, 0, 3]);
+    assert_eq!([&report["overwritten"]["count"], &report["kept_beside"]["count"], &report["objects"]], [1, 0, 4]);
 }
 
 #[tokio::test]

@@ -275,11 +275,11 @@ pub(crate) async fn forget_contents(
     super::cartridges::reset(tx, barcode).await
 }
 
-const KEYED_BY_BARCODE: [&str; 5] = ["cartridges", "repacks", "mounted_volumes", "restore_queues", "blind_spells"];
+const ONE_PER_CARTRIDGE: [&str; 4] = ["cartridges", "repacks", "mounted_volumes", "restore_queues"];
 
 /// Has all that is known of a cartridge's contents follow it to a barcode that no row has.
 pub(crate) async fn relabel(tx: &Tx, from: &str, to: &str) -> Result<(), CatalogError> {
-    for table in KEYED_BY_BARCODE.into_iter().chain(["tape_extents", "restores", "recopies"]) {
+    for table in ONE_PER_CARTRIDGE.into_iter().chain(["tape_extents", "restores", "recopies"]) {
         tx.execute(&format!("UPDATE {table} SET barcode = $2 WHERE barcode = $1"), args![from, to]).await?;
     }
     tx.execute("DELETE FROM verifications WHERE barcode = $1", args![from]).await.map(drop)
@@ -287,7 +287,7 @@ pub(crate) async fn relabel(tx: &Tx, from: &str, to: &str) -> Result<(), Catalog
 
 /// Frees the barcode of a cartridge that holds nothing.
 pub(crate) async fn forget_cartridge(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
-    for table in KEYED_BY_BARCODE {
+    for table in ONE_PER_CARTRIDGE {
         tx.execute(&format!("DELETE FROM {table} WHERE barcode = $1"), args![barcode]).await?;
     }
     Ok(())

@@ -4,7 +4,7 @@ use uuid::Uuid;
 
 use super::lanes::{self, Lane};
 use super::row::{args, row, stored_as_text};
-use super::{CatalogError, Db, Tx, lost_future};
+use super::{CatalogError, Db, Tx};
 use crate::model::{CartridgeState, DEFAULT_POOL, Id, Time, Unread};
 
 stored_as_text!(CartridgeState, Unread);
@@ -146,14 +146,12 @@ pub(crate) async fn record_inventory(tx: &Tx, library: &str, barcodes: &[String]
     let seen: std::collections::BTreeSet<&String> = barcodes.iter().collect();
     for gone in known.difference(&seen) {
         tx.execute("UPDATE cartridges SET present = FALSE WHERE barcode = $1", args![gone]).await?;
-        lost_future::lose_sight_of(tx, gone).await?;
     }
     for arrived in seen.difference(&known) {
         let sql = "INSERT INTO cartridges (barcode, library, present, state, generation, capacity_bytes, used_bytes, live_bytes)
                    VALUES ($1, $2, TRUE, $3, 0, 0, 0, 0)
                    ON CONFLICT (barcode) DO UPDATE SET library = excluded.library, present = TRUE, location = NULL";
         tx.execute(sql, args![arrived, library, CartridgeState::Blank]).await?;
-        lost_future::regain_sight_of(tx, arrived).await?;
     }
     Ok(())
 }
@@ -192,8 +190,7 @@ pub(crate) async fn unread(db: &Db, unread: Unread, limit: usize) -> Result<Vec<
 pub(crate) async fn begin_batch(tx: &Tx, barcode: &str, number: u64) -> Result<(), CatalogError> {
     // A closing manifest may follow it.
     let sql = "UPDATE cartridges SET last_batch = $2, is_witnessed = TRUE WHERE barcode = $1";
-    tx.execute(sql, args![barcode, number.saturating_add(1)]).await?;
-    lost_future::forget_blind_spells(tx, barcode).await
+    tx.execute(sql, args![barcode, number.saturating_add(1)]).await.map(drop)
 }
 
 pub(super) async fn mark_indexed(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {

@@ -19,8 +19,8 @@ const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
 /// Refill the catalogue from the cartridges, with the server stopped
 ///
 /// It reads the index and the manifests of every cartridge in the library, with all drives at once, and writes to
-/// none. If it is interrupted, run it again and it goes on. It exits with 1 if anything could not be read or an object
-/// is incomplete; the rest is rebuilt all the same.
+/// none. If it is interrupted, run it again, without --backup, and it goes on. It exits with 1 if anything could not be
+/// read or an object is incomplete; the rest is rebuilt all the same.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   tapewell rebuild
@@ -53,9 +53,10 @@ impl Args {
         self.backup.as_deref().map(|backup| put_in_place(backup, &config)).transpose()?;
         let is_from_backup = self.backup.is_some();
         let rebuild = Rebuild { site: self.site, roll_forward: self.roll_forward || is_from_backup, is_from_backup };
-        let report = tokio::runtime::Runtime::new()?.block_on(rebuild.run(&config, Arc::new(Narrator::default())))?;
-        context.report(&report, show)?;
-        match report.is_whole() {
+        let tell = |report: Rebuilt| context.report(&report, show).map(|()| report.is_whole());
+        let told =
+            tokio::runtime::Runtime::new()?.block_on(rebuild.run(&config, Arc::new(Narrator::default()), tell))?;
+        match told? {
             true => Ok(()),
             false => {
                 Err(Failure::new("not everything could be read; the rest is rebuilt, and the server can be started"))

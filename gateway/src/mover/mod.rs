@@ -49,7 +49,7 @@ use worker::Worker;
 
 use crate::cache::Cache;
 use crate::catalog::counters::Totals;
-use crate::catalog::{Catalog, CatalogError, cartridges, changes, tape_queue};
+use crate::catalog::{Catalog, CatalogError, cartridges, changes, lost_future, tape_queue};
 use crate::config::{Config, TapeKeyError, TapeKeys};
 
 #[derive(Debug, thiserror::Error)]
@@ -117,6 +117,7 @@ impl Mover {
         };
         let node = context.catalog.is_shared().then(|| context.node.clone());
         let requeue = context.catalog.write(|tx| async move {
+            lost_future::note_start(&tx).await?;
             cartridges::end_survey(&tx).await?;
             tape_queue::requeue_abandoned(&tx, node.as_deref()).await?;
             changes::requeue_abandoned(&tx, node.as_deref()).await

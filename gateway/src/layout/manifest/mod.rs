@@ -37,6 +37,9 @@ pub struct Stamp {
     /// Those that are missing, or that are not to be written or looked for.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub cartridges: Vec<Mention>,
+    /// An id from each of the catalogue's last starts. Two copies of a catalogue differ in those since they parted.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub starts: Vec<Id>,
     /// The time that had surely come, if the clock was held or the ids ran ahead of it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub witnessed: Option<Time>,

@@ -76,7 +76,7 @@ impl Worker {
         }
         let barcode = barcode.to_owned();
         let marked = self.write(async move |tx| {
-            lost_future::meet(&tx, &barcode, newest).await?;
+            lost_future::meet(&tx, newest).await?;
             cartridges::mark_unread(&tx, &barcode, Unread::Ahead, &finding).await
         });
         self.context.upkeep.wake();

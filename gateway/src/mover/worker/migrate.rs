@@ -8,7 +8,7 @@ use super::batch::{Claim, Written};
 use super::filling::{Filling, write_changes};
 use super::{JobError, Worker};
 use crate::catalog::tape_queue::Lane;
-use crate::catalog::{CatalogError, cartridges, ids, roster};
+use crate::catalog::{CatalogError, cartridges, ids, lost_future, roster};
 use crate::layout::{self, Batch, LayoutError, Peer, Stamp, WrittenAhead};
 use crate::model::{CartridgeState, Id};
 use crate::mover::report::Activity;
@@ -158,6 +158,7 @@ impl Worker {
             barcode: barcode.to_owned(),
             peers: peers.into_iter().map(|(barcode, volume)| Peer { barcode, volume }).collect(),
             cartridges: self.runtime.block_on(roster::mentions(catalog.read()))?,
+            starts: self.runtime.block_on(lost_future::last_starts(catalog.read()))?,
             witnessed: Some(clock.witnessed()).filter(|time| clock.is_held() || ids::is_ahead_of(batch, *time)),
         })
     }

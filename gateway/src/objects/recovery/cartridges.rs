@@ -52,7 +52,8 @@ pub(super) async fn settle(tx: &Tx, site: Uuid, mut readings: Vec<Reading>) -> R
     let (before, mut read) = (rows(tx).await?, HashSet::new());
     let ahead = ours.iter().filter_map(|it| {
         let begun = before.get(&it.barcode).filter(|row| row.volume == it.volume()).and_then(|row| row.last_batch);
-        Some((&*it.barcode, it.last_batch.filter(|newest| Some(*newest) > begun)?))
+        let stamp = &it.header.as_ref()?.stamp;
+        (it.last_batch > begun).then_some((stamp.batch, &stamp.starts[..]))
     });
     lost_future::take_in(tx, &ahead.collect::<Vec<_>>()).await?;
     for reading in &readings {
@@ -75,7 +76,6 @@ pub(super) async fn settle(tx: &Tx, site: Uuid, mut readings: Vec<Reading>) -> R
         let is_read = is_ours && reading.header.is_some();
         if is_read {
             adoption::note_read(tx, barcode, reading.last_batch).await?;
-            lost_future::forget_blind_spells(tx, barcode).await?;
         } else if let Some(volume) = volume.filter(|_| reading.site.is_some_and(|its| its != site)) {
             records::forget(tx, volume).await?;
         }

@@ -72,19 +72,27 @@ struct Survey {
 
 impl Rebuild {
     /// The caller makes sure that no other process is using `data_dir`. No tape is written.
-    pub async fn run(self, config: &Config, observer: Arc<dyn Observer>) -> Result<Rebuilt, RebuildError> {
+    ///
+    /// The report is given to `tell` just before the rebuild ends, so that no kill can lose it.
+    pub async fn run<T>(
+        self,
+        config: &Config,
+        observer: Arc<dyn Observer>,
+        tell: impl FnOnce(Rebuilt) -> T,
+    ) -> Result<T, RebuildError> {
         let catalog = Catalog::open(Location::of(config), None).await?;
-        let rebuilt = self.refill(config, &catalog, observer).await;
+        let rebuilt = self.refill(config, &catalog, observer, tell).await;
         catalog.close().await;
         rebuilt
     }
 
-    async fn refill(
+    async fn refill<T>(
         self,
         config: &Config,
         catalog: &Catalog,
         observer: Arc<dyn Observer>,
-    ) -> Result<Rebuilt, RebuildError> {
+        tell: impl FnOnce(Rebuilt) -> T,
+    ) -> Result<T, RebuildError> {
         let db = catalog.read();
         if !found::is_rebuilding(db).await? && found::is_in_use(db).await? {
             if !self.roll_forward {
@@ -146,6 +154,7 @@ impl Rebuild {
             enter(config, catalog, site, horizon.0 > 0, is_order_in_doubt, &mut report, &*observer).await?;
         tidy(catalog, &Policies::new(&config.policy)).await?;
         report.unarchived_objects = counters::totals(db).await?.of(Counter::UnarchivedBlobs);
+        let told = tell(report);
         let end = async move |tx| {
             repacks::reconsider_all(&tx).await?;
             lanes::note_records(&tx).await?;
@@ -153,7 +162,7 @@ impl Rebuild {
             found::end_rebuild(&tx, site, expects_more).await
         };
         catalog.write(end).await?;
-        Ok(report)
+        Ok(told)
     }
 }
 

@@ -230,20 +230,19 @@ impl Judged {
 }
 
 impl Key {
-    /// The second witness of two versions' order is that one followed the other, or else their dates.
+    /// The second witness of a version's place is that one whose place is sure followed it, or else its date.
     fn question_order(&mut self, now: Time) {
-        let mut followed = BTreeSet::new();
-        for row in &self.rows {
-            if row.fate.exists() || followed.contains(&row.candidate.id) {
-                followed.extend(row.candidate.version.as_ref().and_then(|it| it.follows));
+        let mut rows = self.rows.iter_mut().skip_while(|row| !row.fate.exists());
+        let Some(latest) = rows.next().and_then(|row| row.candidate.version.as_ref()) else { return };
+        let mut followed: BTreeSet<Id> = latest.follows.into_iter().collect();
+        for row in rows {
+            let Some(version) = &row.candidate.version else { continue };
+            let has_sign = token::was_given_in_rebuild(version) || ids::may_be_reversed(version, latest, now);
+            if followed.contains(&version.id) || row.fate.exists() && !has_sign {
+                followed.extend(version.follows);
+            } else {
+                row.may_be_later = row.fate.exists() && version.object.is_some();
             }
-        }
-        let mut existing = self.rows.iter_mut().filter(|row| row.fate.exists());
-        let Some(latest) = existing.next().and_then(|row| row.candidate.version.as_ref()) else { return };
-        for row in existing.filter(|row| !followed.contains(&row.candidate.id)) {
-            row.may_be_later = row.candidate.version.as_ref().is_some_and(|it| {
-                it.object.is_some() && (token::was_given_in_rebuild(it) || ids::may_be_reversed(it, latest, now))
-            });
         }
     }
 

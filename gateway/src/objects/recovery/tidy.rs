@@ -1,14 +1,17 @@
 //! Bringing the catalogue's queues into line with what a rebuild has entered.
 
 use super::PAGE;
+use crate::catalog::cartridges::{self, Cartridge};
 use crate::catalog::policies::Policies;
 use crate::catalog::records::{self, Subject};
-use crate::catalog::{Catalog, CatalogError, adoption, blobs, buckets, changes, found, recopies, versions};
-use crate::model::{Change, Id, Version};
+use crate::catalog::tape_extents::{self, Cursor, TapeExtent};
+use crate::catalog::{Catalog, CatalogError, Tx, adoption, blobs, buckets, changes, damage, found, recopies, versions};
+use crate::model::{CartridgeState, Change, Id, Version};
 
 pub(super) async fn tidy(catalog: &Catalog, policies: &Policies) -> Result<(), CatalogError> {
     restate_orphans(catalog, policies).await?;
     blobs::purge_all_released(catalog).await?;
+    rescue_from_retired(catalog, policies).await?;
     let mut next = Some(Id(0));
     while let Some(after) = next {
         next = catalog.write(async move |tx| recopies::reconsider_after(&tx, after).await).await?;
@@ -39,6 +42,38 @@ async fn restate_orphans(catalog: &Catalog, policies: &Policies) -> Result<(), C
             return Ok(());
         }
     }
+}
+
+/// A retired cartridge that has left may have been destroyed, so what is still needed of it is written again from the
+/// cache. What the cache lacks can only wait for the cartridge.
+async fn rescue_from_retired(catalog: &Catalog, policies: &Policies) -> Result<(), CatalogError> {
+    let all = cartridges::all(catalog.read()).await?;
+    for Cartridge { barcode, .. } in all.into_iter().filter(|it| it.state == CartridgeState::Retired && !it.present) {
+        let mut after = Cursor::default();
+        while let page @ [.., (blob, last)] =
+            &tape_extents::on_cartridge(catalog.read(), &barcode, after, None, PAGE).await?[..]
+        {
+            after = Cursor::at(*blob, last, last.range.end);
+            let ids: Vec<Id> = page.iter().map(|(blob, _)| *blob).collect();
+            let stored = adoption::stored_blobs(catalog.read(), &ids).await?;
+            let cached = page.iter().filter(|(blob, _)| stored.get(blob).is_some_and(|it| it.is_cached));
+            let run = |(blob, extent): &(Id, TapeExtent)| damage::Run {
+                blob: *blob,
+                copy: extent.copy,
+                barcode: barcode.clone(),
+                range: extent.range.clone(),
+            };
+            let (runs, policies): (Vec<_>, _) = (cached.map(run).collect(), policies.clone());
+            let give_up = async move |tx: Tx| {
+                for run in &runs {
+                    damage::record(&tx, &policies, run).await?;
+                }
+                Ok::<_, CatalogError>(())
+            };
+            catalog.write(give_up).await?;
+        }
+    }
+    Ok(())
 }
 
 /// Drops the queued records of versions that the rebuild has found to be gone, which would only puzzle the next.

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{UpkeepError, known};
-use crate::catalog::{CatalogError, cartridges, lost_future, tape_extents};
+use crate::catalog::{CatalogError, cartridges, tape_extents};
 use crate::model::{CartridgeState, DEFAULT_POOL, check_pool_name};
 use crate::objects::Store;
 
@@ -45,12 +45,7 @@ impl Store {
         self.catalog
             .write(move |tx| async move { cartridges::set_location(&tx, &named, noted.as_deref()).await })
             .await?;
-        let mut mail_slot = None;
-        if cartridge.present {
-            mail_slot = Some(self.mover.eject(barcode).await?);
-            let named = barcode.to_owned();
-            self.catalog.write(async move |tx| lost_future::excuse_absence(&tx, &named).await).await?;
-        }
+        let mail_slot = if cartridge.present { Some(self.mover.eject(barcode).await?) } else { None };
         let sole_objects = tape_extents::count_sole_on(self.catalog.read(), barcode).await?;
         Ok(Ejected { barcode: cartridge.barcode, library: cartridge.library, mail_slot, location, sole_objects })
     }

@@ -201,6 +201,22 @@ fn an_overwrite_in_a_merged_bucket_holds_after_that_is_removed() {
 }
 
 #[test]
+fn bytes_that_only_a_snapshots_cache_and_a_destroyed_cartridge_had_are_written_again() {
+    let key = name(VERSIONED, "a");
+    play(&[
+        put(VERSIONED, "a"),
+        put(VERSIONED, "b"),
+        FLUSH,
+        Operator(Command::Snapshot),
+        Client(Request::DeleteVersion(key.clone(), 0)),
+        FLUSH,
+        Operator(Command::Repack(Choice::Every, Sequel::RetireAndDestroy)),
+        RESTORE_SNAPSHOT,
+        Client(Request::Rewrite(key)),
+    ]);
+}
+
+#[test]
 fn a_confirmation_after_the_clock_is_put_right_keeps_a_snapshots_changes_in_order() {
     let tag = || Client(Request::Revise(name(PLAIN, "a"), Revision::Tag));
     let leap = [Offline(Chore::SetClock(400 * DAY)), put(PLAIN, "a"), FLUSH];

@@ -190,10 +190,7 @@ impl Author {
             self.overwrite(&names);
             self.command(Command::Flush);
         }
-        let is_vaulted = self.one_in(3);
-        if is_vaulted {
-            self.chore(Chore::Vault(u32::MAX));
-        }
+        self.perhaps(3, |it| it.chore(Chore::Vault(u32::MAX)));
         let minutes_behind = self.pick(&[lost_minutes / 2, lost_minutes, lost_minutes + 10]);
         self.chore(Chore::SetClock(-i64::from(minutes_behind)));
         self.chore(Chore::Reboot);
@@ -203,11 +200,12 @@ impl Author {
         self.set_clock(0);
         self.command(Command::ConfirmClock);
         self.perhaps(2, |it| it.command(Command::Flush));
+        // Unless it has met its lost future, only this catalogue knows which of the two went back.
+        self.perhaps(3, |it| it.chore(Chore::RollForward));
         self.chore(Chore::ReturnAll);
-        // If its lost future was in the vault, only this catalogue knows which of the two went back.
-        let chore = self.pick(&[Chore::RollForward, if is_vaulted { Chore::RollForward } else { Chore::Rebuild }]);
-        self.chore(chore);
+        self.chore(Chore::RollForward);
         self.command(Command::Flush);
+        self.perhaps(2, Self::lose_server);
         self.command(Command::PassDays(45));
         self.command(Command::Wait);
         self.perhaps(2, Self::carry_on);

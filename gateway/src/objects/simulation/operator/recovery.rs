@@ -155,7 +155,7 @@ impl Operator<'_> {
             self.premises.declare_cache_lost();
         }
         self.unbury(|fact| fact.was_buried_unawares, |id, told| told.removed.contains(&id));
-        let run = rebuild.clone().run(&site.config, Arc::new(Unobserved));
+        let run = rebuild.clone().run(&site.config, Arc::new(Unobserved), |report| report);
         let (outcome, had_power) = site.run(async { (run.await, site.machine.has_power()) });
         site.tell(format!("    gave {outcome:?}"));
         let report = match outcome {
