@@ -210,6 +210,18 @@ async fn a_catalogue_that_has_met_its_lost_future_outranks_it_whatever_the_clock
 }
 
 #[tokio::test]
+async fn a_write_stays_in_doubt_beneath_a_marker_whose_removal_would_show_the_lost_future() {
+    let (mut site, _) = with_an_hour_to_lose().await;
+    set_seconds_ahead(&site, 60);
+    go_back(&mut site).await;
+    let last = put_version(&site, "key", "last").await;
+    site.ok("flush").await;
+    site.raw("DELETE", "/vault/key").send().await;
+    roll_forward(&mut site).await;
+    assert!(site.ok("doubts list s3://vault").await.contains(&last));
+}
+
+#[tokio::test]
 async fn what_a_snapshot_had_yet_to_write_is_in_no_doubt_once_its_lost_future_has_overwritten_it() {
     let mut site = Site::on_sqlite(&small_library(1, 4, AT_ONCE));
     site.start().await;

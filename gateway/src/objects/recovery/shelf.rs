@@ -230,18 +230,18 @@ impl Judged {
 }
 
 impl Key {
-    /// The second witness of a version's place is that one whose place is sure followed it, or else its date.
+    /// The second witness of a version's place is that the next, whose own place is sure, followed it; or else its date.
     fn question_order(&mut self, now: Time) {
         let mut rows = self.rows.iter_mut().skip_while(|row| !row.fate.exists());
         let Some(latest) = rows.next().and_then(|row| row.candidate.version.as_ref()) else { return };
-        let mut followed: BTreeSet<Id> = latest.follows.into_iter().collect();
+        let mut followed = latest.follows;
         for row in rows {
             let Some(version) = &row.candidate.version else { continue };
             let has_sign = token::was_given_in_rebuild(version) || ids::may_be_reversed(version, latest, now);
-            if followed.contains(&version.id) || row.fate.exists() && !has_sign {
-                followed.extend(version.follows);
-            } else {
-                row.may_be_later = row.fate.exists() && version.object.is_some();
+            if followed == Some(version.id) || row.fate.exists() && !has_sign {
+                followed = version.follows;
+            } else if row.fate.exists() {
+                (followed, row.may_be_later) = (None, version.object.is_some());
             }
         }
     }
