@@ -3,7 +3,9 @@ ALTER TABLE versions ADD COLUMN follows BIGINT;
 
 -- An id from each of the last starts of a server.
 CREATE TABLE starts (
-    id BIGINT PRIMARY KEY
+    id BIGINT PRIMARY KEY,
+    -- False for one that a rebuild has read of.
+    is_own BOOLEAN NOT NULL
 );
 
 -- What earlier runs of the unfinished rebuild have done, for its report.

@@ -192,10 +192,35 @@ async fn the_writes_that_a_catalogue_had_queued_when_it_met_its_lost_future_outl
         .header("x-amz-metadata-directive", "REPLACE")
         .send()
         .await;
+    site.restart().await;
     set_seconds_ahead(&site, 7200);
     site.ok("clock confirm").await;
     site.ok("flush").await;
     assert_eq!(burn_and_rebuild(&mut site).await["kept_beside"]["count"], 2);
+}
+
+#[tokio::test]
+async fn a_wrong_clock_shows_though_the_lost_future_was_rebuilt_and_is_read_in_pieces() {
+    let (mut site, _) = with_an_hour_to_lose().await;
+    let then = SystemTime::now() + Duration::from_hours(1);
+    burn_and_rebuild(&mut site).await;
+    for (key, barcode) in [("another", FIRST_CARTRIDGE), ("late", "TW0002L9")] {
+        assert_eq!(site.raw("PUT", &format!("/plain/{key}")).body("lost").signed_at(then).send().await.status, 200);
+        site.ok("flush").await;
+        vault_away(&site, barcode).await;
+    }
+    set_seconds_ahead(&site, 60);
+    go_back(&mut site).await;
+    site.put("plain", "late", b"last").await;
+    set_seconds_ahead(&site, 7200);
+    site.ok("clock confirm").await;
+    site.ok("flush").await;
+
+    site.bring_back(FIRST_CARTRIDGE);
+    assert_eq!(roll_forward(&mut site).await["kept_beside"]["count"], 0);
+    site.ok("flush").await;
+    site.bring_back("TW0002L9");
+    assert_eq!(burn_and_rebuild(&mut site).await["kept_beside"]["first"][0]["key"], "late");
 }
 
 #[tokio::test]

@@ -243,6 +243,21 @@ pub(crate) async fn forget_unread(tx: &Tx, barcode: &str) -> Result<(), CatalogE
     tx.execute(sql, args![barcode]).await.map(drop)
 }
 
+/// A lost future's repack knew nothing of a version that an old catalogue has made of the same bytes.
+const IS_CLAIMED: &str = "AND EXISTS (SELECT 1 FROM versions v WHERE v.blob_id = e.blob_id
+    AND (EXISTS (SELECT 1 FROM records r WHERE r.id = -v.negated_id AND r.removal = 0 AND r.volume <> '')
+         OR EXISTS (SELECT 1 FROM changes WHERE creates = -v.negated_id)))";
+
+/// What a repack may have left behind on a cartridge, and the cache has whole.
+pub(crate) async fn claimed_and_cached(db: &Db, barcode: &str) -> Result<Vec<damage::Run>, CatalogError> {
+    let sql = format!(
+        "SELECT e.blob_id, e.copy, e.end_offset - e.length, e.end_offset FROM tape_extents e
+         JOIN blobs b ON b.id = e.blob_id WHERE e.barcode = $1 AND {IS_CACHED} {IS_CLAIMED}"
+    );
+    let run = |(blob, copy, start, end)| damage::Run { blob, copy, barcode: barcode.to_owned(), range: start..end };
+    Ok(db.all(&sql, args![barcode]).await?.into_iter().map(run).collect())
+}
+
 /// For a cartridge that no longer holds the volume that the catalogue knew. If it `was_repacked`, all on it was moved or
 /// deleted. Otherwise the cache may have the last copy.
 pub(crate) async fn forget_contents(
@@ -258,14 +273,10 @@ pub(crate) async fn forget_contents(
     for (blob, copy) in tx.all(sql, args![barcode]).await? {
         super::tape_queue::begin_again(tx, blob, copy).await?;
     }
-    // The repack knew nothing of a version that an old catalogue has made of the same bytes.
-    let is_claimed = "AND EXISTS (SELECT 1 FROM versions v WHERE v.blob_id = e.blob_id
-                          AND (EXISTS (SELECT 1 FROM records r WHERE r.id = -v.negated_id AND r.removal = 0 AND r.volume <> '')
-                               OR EXISTS (SELECT 1 FROM changes WHERE creates = -v.negated_id)))";
     let sql = format!(
         "SELECT DISTINCT blob_id FROM tape_extents e WHERE barcode = $1
          AND EXISTS (SELECT 1 FROM cache_extents WHERE blob_id = e.blob_id) {}",
-        if was_repacked { is_claimed } else { "" }
+        if was_repacked { IS_CLAIMED } else { "" }
     );
     let cached: Vec<Id> = tx.all(&sql, args![barcode]).await?;
     tx.execute("DELETE FROM tape_extents WHERE barcode = $1", args![barcode]).await?;

@@ -4,6 +4,7 @@
 //! higher id than that start shows that a clock was wrong, however well it agreed with the snapshot. The versions
 //! between the two are then marked as backdated.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use super::row::args;
@@ -13,10 +14,10 @@ use crate::model::{Change, Id};
 /// No clock takes ids so far, so a manifest with a higher number is not one that this site wrote.
 pub(crate) const LAST_BATCH: Id = Id(i64::MAX / 2);
 const STARTS_KEPT: usize = 1000;
-const STARTS_NAMED: usize = 32;
+const STARTS_NAMED: usize = 256;
 
 pub(crate) async fn note_start(tx: &Tx) -> Result<(), CatalogError> {
-    tx.execute("INSERT INTO starts (id) VALUES ($1)", args![tx.next_id()]).await?;
+    tx.execute("INSERT INTO starts (id, is_own) VALUES ($1, TRUE)", args![tx.next_id()]).await?;
     let sql = "DELETE FROM starts WHERE id NOT IN (SELECT id FROM starts ORDER BY id DESC LIMIT $1)";
     tx.execute(sql, args![STARTS_KEPT]).await.map(drop)
 }
@@ -28,11 +29,10 @@ pub(crate) async fn last_starts(db: &Db) -> Result<Vec<Id>, CatalogError> {
 
 /// For a server that finds a cartridge ahead of it, up to the batch `newest`.
 ///
-/// A virtual machine that is resumed makes no start, so what it had queued before the snapshot is marked too.
+/// It cannot tell when it went back, so what was queued in the snapshot is marked too.
 pub(crate) async fn meet(tx: &Tx, newest: Id) -> Result<(), CatalogError> {
-    if newest < LAST_BATCH {
-        let start = last_starts(tx).await?.first().copied().unwrap_or_default();
-        backdate_unwritten(tx, start..newest).await?;
+    if newest < LAST_BATCH && last_starts(tx).await?.first().is_some_and(|start| *start < newest) {
+        backdate_unwritten(tx, Id(0)..newest).await?;
         tx.resume_ids_after(newest);
     }
     Ok(())
@@ -40,8 +40,15 @@ pub(crate) async fn meet(tx: &Tx, newest: Id) -> Result<(), CatalogError> {
 
 /// For a rebuild that has read batches which this catalogue did not begin, each with the starts that it names.
 pub(crate) async fn take_in(tx: &Tx, batches: &[(Id, &[Id])]) -> Result<(), CatalogError> {
-    let own: Vec<Id> = tx.all("SELECT id FROM starts ORDER BY id", args![]).await?;
-    let Some(outranked) = outranked(&own, batches) else { return Ok(()) };
+    let batches = batches.iter().filter(|(batch, _)| *batch < LAST_BATCH);
+    let batches: Vec<_> = batches.map(|(batch, named)| (*batch, &named[..named.len().min(STARTS_NAMED)])).collect();
+    let own: Vec<Id> = tx.all("SELECT id FROM starts WHERE is_own ORDER BY id", args![]).await?;
+    // Later headers must reach back past the rebuild, and must not take what it has read for another catalogue's.
+    let named = batches.iter().flat_map(|(batch, named)| named.iter().filter(move |start| *start < batch));
+    let rows = named.collect::<BTreeSet<_>>().into_iter().rev().take(STARTS_NAMED).map(|start| args![start, false]);
+    tx.insert_rows("INSERT INTO starts (id, is_own) VALUES", rows.collect(), "ON CONFLICT DO NOTHING").await?;
+
+    let Some(outranked) = outranked(&own, &batches) else { return Ok(()) };
     backdate_unwritten(tx, outranked.clone()).await?;
     let sql = "UPDATE versions SET backdated = TRUE WHERE blob_id IS NOT NULL AND negated_id BETWEEN $1 AND $2";
     tx.execute(sql, args![-outranked.end.0, -outranked.start.0]).await.map(drop)
@@ -49,13 +56,12 @@ pub(crate) async fn take_in(tx: &Tx, batches: &[(Id, &[Id])]) -> Result<(), Cata
 
 /// From the first of this catalogue's starts that a batch with a higher id knows nothing of, to the newest batch.
 fn outranked(own: &[Id], batches: &[(Id, &[Id])]) -> Option<Range<Id>> {
-    let batches = || batches.iter().filter(|(batch, _)| *batch < LAST_BATCH);
-    let unknown = batches().filter_map(|(batch, named)| {
+    let unknown = batches.iter().filter_map(|(batch, named)| {
         // A header says nothing of the time before the first start that it names.
         let told = *named.iter().min()?..*batch;
         own.iter().find(|start| told.contains(start) && !named.contains(start))
     });
-    Some(*unknown.min()?..batches().map(|(batch, _)| *batch).max()?)
+    Some(*unknown.min()?..batches.iter().map(|(batch, _)| *batch).max()?)
 }
 
 async fn backdate_unwritten(tx: &Tx, Range { start, end }: Range<Id>) -> Result<(), CatalogError> {
@@ -94,7 +100,7 @@ mod tests {
             (&[10, 20], &[30], None),
             (&[10, 20], &[], None),
         ] {
-            let batches = [(Id(50), &ids(named)[..]), (Id(90), &[]), (Id(i64::MAX), &[Id(1)])];
+            let batches = [(Id(50), &ids(named)[..]), (Id(90), &[])];
             assert_eq!(outranked(&ids(own), &batches), range, "{own:?} {named:?}");
         }
     }

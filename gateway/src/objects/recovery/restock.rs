@@ -206,7 +206,7 @@ impl Store<'_> {
                     self.record_renumbered(&version, content).await?;
                 }
             }
-            if row.is_relocked || row.is_given_an_id || row.may_be_later && row.is_newly_backdated {
+            if row.is_relocked || row.is_given_an_id || row.is_newly_backdated {
                 self.record_amended(row, &mut version).await?;
             }
             if row.may_be_later {
@@ -243,7 +243,9 @@ impl Store<'_> {
         if let Some((object, listed)) = version.object.as_mut().zip(listed) {
             object.attributes.parts = listed.attributes.parts;
         }
-        version.revision = self.tx.next_id();
+        // A mere mark must not outrank a client's change that is on a cartridge which is away.
+        let is_mark = !row.is_relocked && !row.is_given_an_id;
+        version.revision = if is_mark { Id(version.revision.0 + 1) } else { self.tx.next_id() };
         self.record(version, Change::Version(Box::new(version.clone()))).await
     }
 

@@ -310,7 +310,8 @@ fn merge(found: Vec<FoundVersion>, entries: Vec<Entry>) -> BTreeMap<String, Key>
         let Some(mut record) = record else { continue };
         row.named_blob = record.blob();
         let listed = row.candidate.version.as_ref();
-        row.is_newly_backdated = !record.backdated && listed.is_some_and(|listed| listed.backdated);
+        row.is_newly_backdated =
+            !record.backdated && listed.is_some_and(|it| it.backdated && it.revision >= record.revision);
         if listed.is_none_or(|listed| listed.revision < record.revision) {
             // A revision changes neither where a version is listed nor its bytes.
             record.bucket_id = listed.map_or(record.bucket_id, |listed| listed.bucket_id);

@@ -1,11 +1,11 @@
 //! Bringing the catalogue's queues into line with what a rebuild has entered.
 
 use super::PAGE;
-use crate::catalog::cartridges::{self, Cartridge};
 use crate::catalog::policies::Policies;
 use crate::catalog::records::{self, Subject};
-use crate::catalog::tape_extents::{self, Cursor, TapeExtent};
-use crate::catalog::{Catalog, CatalogError, Tx, adoption, blobs, buckets, changes, damage, found, recopies, versions};
+use crate::catalog::{
+    Catalog, CatalogError, adoption, blobs, buckets, cartridges, changes, damage, found, recopies, versions,
+};
 use crate::model::{CartridgeState, Change, Id, Version};
 
 pub(super) async fn tidy(catalog: &Catalog, policies: &Policies) -> Result<(), CatalogError> {
@@ -44,33 +44,14 @@ async fn restate_orphans(catalog: &Catalog, policies: &Policies) -> Result<(), C
     }
 }
 
-/// A retired cartridge that has left may have been destroyed, so what is still needed of it is written again from the
+/// A retired cartridge that has left may have been destroyed, so what its repack did not move is written again from the
 /// cache. What the cache lacks can only wait for the cartridge.
 async fn rescue_from_retired(catalog: &Catalog, policies: &Policies) -> Result<(), CatalogError> {
     let all = cartridges::all(catalog.read()).await?;
-    for Cartridge { barcode, .. } in all.into_iter().filter(|it| it.state == CartridgeState::Retired && !it.present) {
-        let mut after = Cursor::default();
-        while let page @ [.., (blob, last)] =
-            &tape_extents::on_cartridge(catalog.read(), &barcode, after, None, PAGE).await?[..]
-        {
-            after = Cursor::at(*blob, last, last.range.end);
-            let ids: Vec<Id> = page.iter().map(|(blob, _)| *blob).collect();
-            let stored = adoption::stored_blobs(catalog.read(), &ids).await?;
-            let cached = page.iter().filter(|(blob, _)| stored.get(blob).is_some_and(|it| it.is_cached));
-            let run = |(blob, extent): &(Id, TapeExtent)| damage::Run {
-                blob: *blob,
-                copy: extent.copy,
-                barcode: barcode.clone(),
-                range: extent.range.clone(),
-            };
-            let (runs, policies): (Vec<_>, _) = (cached.map(run).collect(), policies.clone());
-            let give_up = async move |tx: Tx| {
-                for run in &runs {
-                    damage::record(&tx, &policies, run).await?;
-                }
-                Ok::<_, CatalogError>(())
-            };
-            catalog.write(give_up).await?;
+    for cartridge in all.iter().filter(|it| it.state == CartridgeState::Retired && !it.present) {
+        for run in adoption::claimed_and_cached(catalog.read(), &cartridge.barcode).await? {
+            let policies = policies.clone();
+            catalog.write(async move |tx| damage::record(&tx, &policies, &run).await).await?;
         }
     }
     Ok(())

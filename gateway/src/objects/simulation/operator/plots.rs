@@ -26,8 +26,10 @@ impl Story {
         };
         author.open();
         author.has_mishaps = author.one_in(3);
-        for _ in 0..author.pick(&[1, 1, 1, 1, 1, 1, 2, 2, 3]) {
-            author.episode();
+        // This one goes by the seed, so that its stories are easy to run by themselves.
+        let has_old_clock = seed % 10 == 2;
+        for number in 0..author.pick(&[1, 1, 1, 1, 1, 1, 2, 2, 3]) {
+            if has_old_clock && number == 0 { author.snapshot_with_its_old_clock() } else { author.episode() }
         }
         let finale = author.pick(&[Finale::Fire, Finale::Fire, Finale::Handover]);
         Self { settings, steps: author.steps, finale }
@@ -44,7 +46,7 @@ impl Author {
     }
 
     fn episode(&mut self) {
-        match self.rng.random_range(0..24) {
+        match self.rng.random_range(0..22) {
             0..3 => self.old_snapshot(),
             3..6 => self.old_backup(),
             6..8 => self.partial_rebuild(),
@@ -55,7 +57,6 @@ impl Author {
             14..16 => self.lost_disk(),
             16..19 => self.wrong_clock(),
             19..21 => self.ageing(),
-            21..23 => self.snapshot_with_its_old_clock(),
             _ => self.unflushed_move(),
         }
     }
