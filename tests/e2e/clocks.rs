@@ -121,6 +121,17 @@ async fn an_object_that_a_held_clock_dated_does_not_vouch_for_it_after_a_rebuild
 }
 
 #[tokio::test]
+async fn a_batch_under_a_clock_that_is_behind_does_not_vouch_for_it_after_a_rebuild() {
+    let mut site = with_settable_clock(Site::on_sqlite(&small_library(1, 2, ""))).await;
+    site.start().await;
+    store_what_expires(&site).await;
+    set_days_ahead(&site, -400);
+    wait_for_hold(&site, true).await;
+    burn_and_rebuild(&mut site).await;
+    assert_eq!(site.json("status").await["clock"]["held"], true);
+}
+
+#[tokio::test]
 async fn the_clock_of_a_stopped_server_can_be_confirmed() {
     let mut site = with_settable_clock(Site::on_sqlite("")).await;
     assert!(site.cli(&["clock", "confirm"]).await.failure().contains("no answer from the server"));

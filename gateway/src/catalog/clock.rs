@@ -264,7 +264,11 @@ async fn newest_write(db: &Db) -> Result<Option<Time>, CatalogError> {
 
 /// Has a rebuilt catalogue go on from what was witnessed under a held clock, which also dated its newest objects.
 pub(crate) async fn inherit(tx: &Tx, witnessed: Time) -> Result<(), CatalogError> {
-    let reckoning = serde_json::to_string(&Reckoning::no_earlier_than(witnessed))?;
+    // Under a clock that was behind, the objects know of a later time.
+    let sql =
+        "SELECT COALESCE(witnessed, modified) FROM versions WHERE blob_id IS NOT NULL ORDER BY blob_id DESC LIMIT 1";
+    let earliest = witnessed.max(tx.first(sql, args![]).await?.unwrap_or(witnessed));
+    let reckoning = serde_json::to_string(&Reckoning::no_earlier_than(earliest))?;
     tx.execute("UPDATE site SET clock = $1 WHERE clock IS NULL", args![reckoning]).await.map(drop)
 }
 

@@ -140,9 +140,6 @@ impl Rebuild {
         let is_order_in_doubt = was_clock_wrong || ids::is_ahead_of(last_id.max(horizon), catalog.clock().now());
         let settle = async move |tx| {
             found::become_site(&tx, site, last_id).await?;
-            if let Some(witnessed) = witnessed {
-                catalog::clock::inherit(&tx, witnessed).await?;
-            }
             cartridges::settle(&tx, site, readings).await
         };
         let mut report = catalog.write(settle).await?;
@@ -156,6 +153,9 @@ impl Rebuild {
         report.unarchived_objects = counters::totals(db).await?.of(Counter::UnarchivedBlobs);
         let told = tell(report);
         let end = async move |tx| {
+            if let Some(witnessed) = witnessed {
+                catalog::clock::inherit(&tx, witnessed).await?;
+            }
             repacks::reconsider_all(&tx).await?;
             lanes::note_records(&tx).await?;
             policy_passes::restart_all(&tx).await?;
