@@ -312,6 +312,22 @@ async fn bytes_that_were_given_one_id_twice_are_kept_apart() {
 }
 
 #[tokio::test]
+async fn a_rebuild_passes_on_an_erasure_that_no_manifest_tells_of() {
+    let mut site = on_sqlite(&small_library(1, 3, "")).await;
+    store(&site, "moved").await;
+    site.ok(&format!("repack {FIRST_CARTRIDGE}")).await;
+    site.ok("flush").await;
+    site.stop().await;
+    fs::copy(site.cartridge_file("TW0003L9"), site.cartridge_file(FIRST_CARTRIDGE)).unwrap();
+    burn(&site);
+    site.ok("rebuild").await;
+    site.start().await;
+    store(&site, "later").await;
+    let header = site.records_on("TW0002L9").into_iter().rfind(|it| it["type"] == "header").unwrap();
+    assert_eq!([&header["cartridges"][0]["barcode"], &header["cartridges"][0]["state"]], [FIRST_CARTRIDGE, "erased"]);
+}
+
+#[tokio::test]
 async fn a_roll_forward_that_resumes_reports_what_its_first_run_did() {
     let mut site = on_sqlite(&small_library(1, 3, "")).await;
     store(&site, "old").await;

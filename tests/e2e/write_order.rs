@@ -53,6 +53,9 @@ async fn both_writes_to_a_key_are_kept_when_a_wrong_clock_leaves_their_order_in_
         assert!(site.raw("GET", "/vault?versioning").send().await.text().contains("Suspended"));
         burn_and_rebuild(&mut site).await;
     }
+    assert_eq!(site.raw("DELETE", &older).send().await.status, 204);
+    burn_and_rebuild(&mut site).await;
+    assert!(site.raw("GET", "/vault?versioning").send().await.text().contains("Suspended"));
 }
 
 #[tokio::test]

@@ -45,7 +45,7 @@ impl Shelf {
             let name = self.name.clone();
             catalog.write(async move |tx| replicas::note_unsynced(&tx, &name).await).await?;
         }
-        let (mut after, mut sample, mut versioning) = (String::new(), None, None);
+        let (mut after, mut sample, mut versioning, mut has_given_id) = (String::new(), None, None, false);
         loop {
             let page = self.page(catalog.read(), &after).await?;
             let Some((last, _)) = page.keys.last_key_value() else { break };
@@ -59,6 +59,7 @@ impl Shelf {
                 if row.fate.exists() && versioning != Some(Versioning::Enabled) {
                     versioning = versioning_shown_by(version).or(versioning);
                 }
+                has_given_id |= row.fate.exists() && token::was_given_in_rebuild(version);
                 if sample.is_none() && (row.fate.exists() || row.fate == Fate::Lacking) {
                     sample = Some(version.clone());
                 }
@@ -74,6 +75,10 @@ impl Shelf {
         let stand_in =
             |(id, version): (Id, Version)| Bucket { id, ..Bucket::new(&self.name, &version.owner, version.modified) };
         let mut bucket = self.record.clone().or(self.live.zip(sample).map(stand_in));
+        // No client has suspended it, so no record will say so once that version is gone.
+        let is_suspended_here = has_given_id
+            && versioning == Some(Versioning::Suspended)
+            && bucket.as_ref().is_some_and(|it| it.versioning.is_none() && it.revision.0 > 0);
         if let Some(bucket) = &mut bucket {
             bucket.versioning = bucket.versioning.or(versioning);
             report.buckets += 1;
@@ -81,8 +86,8 @@ impl Shelf {
         }
         let policies = entering.policies.clone();
         let save = async move |tx: Tx| {
-            if let Some(bucket) = bucket.as_mut().filter(|_| self.is_amended) {
-                bucket.revision = tx.next_id();
+            if let Some(bucket) = bucket.as_mut().filter(|_| self.is_amended || is_suspended_here) {
+                bucket.revision = if self.is_amended { tx.next_id() } else { just_after(bucket.revision) };
                 changes::record_of_bucket(&tx, bucket, &Change::Bucket(Box::new(bucket.clone())), &policies).await?;
             }
             if let Some(replaced) = self.stored.filter(|_| self.stored != self.live) {
@@ -95,6 +100,11 @@ impl Shelf {
         };
         catalog.write(save).await
     }
+}
+
+/// A revision that outranks no client's change, which may be on a cartridge that is away.
+fn just_after(revision: Id) -> Id {
+    Id(revision.0 + 1)
 }
 
 /// What a bucket that holds this version has been set to, whatever its record says.
@@ -243,9 +253,8 @@ impl Store<'_> {
         if let Some((object, listed)) = version.object.as_mut().zip(listed) {
             object.attributes.parts = listed.attributes.parts;
         }
-        // A mere mark must not outrank a client's change that is on a cartridge which is away.
         let is_mark = !row.is_relocked && !row.is_given_an_id;
-        version.revision = if is_mark { Id(version.revision.0 + 1) } else { self.tx.next_id() };
+        version.revision = if is_mark { just_after(version.revision) } else { self.tx.next_id() };
         self.record(version, Change::Version(Box::new(version.clone()))).await
     }
 

@@ -144,6 +144,10 @@ async fn enter(
     if reading.is_some_and(|it| it.holds != Holds::Unknown && it.volume() != Some(volume)) {
         report.done.erased_cartridges.push(MissingCartridge { barcode: barcode.clone(), volume });
         report.has_lost_volume |= !standing.is_spent();
+        // No manifest has told of the erasure, and an older one that turns up would have the volume missed.
+        if *standing == Standing::Emptied {
+            roster::note_erased(tx, barcode, volume).await?;
+        }
         return Ok(());
     }
     if is_free && row.as_ref().is_none_or(|row| row.lane().is_none()) {
