@@ -136,6 +136,7 @@ async fn an_object_without_a_good_copy_is_reported_until_it_can_be_read_again() 
     }
     assert!(site.attention().await.contains("s3://vault/a\\\" is damaged"));
     assert!(site.ok("object s3://vault/a").await.contains("DAMAGED"));
+    assert!(site.ok("ls s3://vault").await.contains("DAMAGED"));
     assert_eq!(site.json("damaged").await[0]["key"], "a");
     assert_eq!(site.metric("tapewell_damaged_objects").await, 1.0);
     assert!(site.refused("repack TW0001L9").await.contains("could not be moved"));
@@ -160,6 +161,7 @@ async fn the_cache_keeps_the_last_good_copy_until_tape_has_another() {
     site.inject(&[site.bad_block("vault", "a", 1, 5).await]);
     let report = failed_verify(&site, "--all").await;
     assert_eq!(report["cartridges"][0]["faults"][0]["damaged"], false, "{report}");
+    assert!(site.ok("ls s3://vault").await.contains("cache only"));
 
     site.ok("evict --all").await;
     assert!(site.get("vault", "a").await == body);

@@ -11,6 +11,10 @@ use crate::model::{Id, Time};
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Presence {
     pub(crate) archived: bool,
+    /// Whether some of it is neither on tape nor in the cache.
+    pub(crate) is_lost: bool,
+    /// Whether tape has lost some of it.
+    pub(crate) has_losses: bool,
     pub(crate) cached_bytes: u64,
     pub(crate) barcodes: Vec<String>,
 }
@@ -35,12 +39,15 @@ pub(crate) async fn presence(db: &Db, blobs: &[Id]) -> Result<HashMap<Id, Presen
     }
     let (ids, safe) = (id_list(blobs), safe());
     let sql = format!(
-        "SELECT id, {safe},
+        "SELECT id, {safe}, EXISTS (SELECT 1 FROM losses WHERE blob_id = blobs.id AND NOT cached),
+                EXISTS (SELECT 1 FROM losses WHERE blob_id = blobs.id),
                 (SELECT CAST(COALESCE(SUM(length), 0) AS BIGINT) FROM cache_extents WHERE blob_id = blobs.id)
          FROM blobs WHERE id IN ({ids})"
     );
-    let rows: Vec<(Id, bool, u64)> = db.all(&sql, args![]).await?;
-    let presence = |(blob, archived, cached_bytes)| (blob, Presence { archived, cached_bytes, barcodes: Vec::new() });
+    let rows: Vec<(Id, bool, bool, bool, u64)> = db.all(&sql, args![]).await?;
+    let presence = |(blob, archived, is_lost, has_losses, cached_bytes)| {
+        (blob, Presence { archived, is_lost, has_losses, cached_bytes, barcodes: Vec::new() })
+    };
     let mut found: HashMap<Id, Presence> = rows.into_iter().map(presence).collect();
     let sql = format!("SELECT DISTINCT blob_id, barcode FROM tape_extents WHERE blob_id IN ({ids}) ORDER BY barcode");
     for (blob, barcode) in db.all::<(Id, String)>(&sql, args![]).await? {

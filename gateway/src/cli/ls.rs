@@ -56,6 +56,8 @@ fn buckets(context: &Context, client: &Client) -> Result<(), Failure> {
 
 fn row(object: &ListedObject) -> [String; 6] {
     let tape = match (object.on_tape, object.barcodes.join(",")) {
+        _ if object.damaged => "DAMAGED".to_owned(),
+        _ if object.cache_only => "cache only".to_owned(),
         (true, barcodes) if barcodes.is_empty() => "yes".to_owned(),
         (true, barcodes) => barcodes,
         (false, _) => "not yet".to_owned(),

@@ -30,6 +30,10 @@ pub(crate) struct ListedObject {
     pub(crate) class: StorageClass,
     pub(crate) modified: Time,
     pub(crate) on_tape: bool,
+    #[serde(default)]
+    pub(crate) damaged: bool,
+    #[serde(default)]
+    pub(crate) cache_only: bool,
     pub(crate) barcodes: Vec<String>,
     pub(crate) cached_bytes: u64,
     pub(crate) restoring: bool,
@@ -86,6 +90,8 @@ impl Store {
                 class: object.class,
                 modified: version.modified,
                 on_tape: presence.archived && !unrecorded.contains(&version.id),
+                damaged: presence.is_lost,
+                cache_only: presence.has_losses && !presence.is_lost,
                 barcodes: presence.barcodes,
                 cached_bytes: presence.cached_bytes.min(object.size),
                 restoring: restore == Some(RestoreState::Ongoing),

@@ -71,8 +71,11 @@ async function folder({ bucket, prefix = "", after }) {
   const page = await get("/objects", { bucket, prefix, after, limit: PAGE_SIZE });
   const name = (key) => h("span.key", {}, visible(key.slice(parentOf(prefix).length)) || "(this folder's own object)");
   const ofObject = (cell) => (item) => item.key != null && cell(item);
-  const copies = ({ on_tape, barcodes }) =>
-    h(".actions.start", {}, barcodes.map(barcodeLink), !on_tape && badge("warning", "Not yet"));
+  const copies = ({ on_tape, damaged, cache_only, barcodes }) => {
+    const harm = damaged ? "Damaged" : cache_only && "Cache only";
+    const state = harm ? badge("critical", harm) : !on_tape && badge("warning", "Not yet");
+    return h(".actions.start", {}, barcodes.map(barcodeLink), state);
+  };
   const columns = [
     [
       "Name",
