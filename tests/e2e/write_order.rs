@@ -12,7 +12,7 @@ use crate::clocks::{
 use crate::erasure::{AT_ONCE, VERSIONED, store, vault_away};
 use crate::harness::{FIRST_CARTRIDGE, Site, run, small_library};
 use crate::old_catalogues::{go_back, roll_forward};
-use crate::rebuild::burn_and_rebuild;
+use crate::rebuild::{burn, burn_and_rebuild};
 
 /// The lost future's cartridge is away, so that the old catalogue cannot see how far that went.
 async fn go_back_unawares(site: &mut Site) {
@@ -153,6 +153,14 @@ async fn with_an_hour_to_lose() -> (Site, String) {
     (site, first)
 }
 
+/// That site, serving `old.sqlite` by a clock that is behind, but believed.
+async fn gone_back_with_its_clock() -> Site {
+    let (mut site, _) = with_an_hour_to_lose().await;
+    set_seconds_ahead(&site, 60);
+    go_back(&mut site).await;
+    site
+}
+
 #[tokio::test]
 async fn a_snapshot_that_boots_with_its_clock_behind_loses_no_write() {
     // A clock that is not behind the snapshot's own is believed.
@@ -186,9 +194,7 @@ async fn a_snapshot_that_boots_with_its_clock_behind_loses_no_write() {
 
 #[tokio::test]
 async fn the_writes_that_a_catalogue_had_queued_when_it_met_its_lost_future_outlive_it() {
-    let (mut site, _) = with_an_hour_to_lose().await;
-    set_seconds_ahead(&site, 60);
-    go_back(&mut site).await;
+    let mut site = gone_back_with_its_clock().await;
     site.put("plain", "key", b"last").await;
     site.raw("PUT", "/vault/key")
         .header("x-amz-copy-source", "vault/key")
@@ -200,6 +206,33 @@ async fn the_writes_that_a_catalogue_had_queued_when_it_met_its_lost_future_outl
     site.ok("clock confirm").await;
     site.ok("flush").await;
     assert_eq!(burn_and_rebuild(&mut site).await["kept_beside"]["count"], 2);
+}
+
+#[tokio::test]
+async fn a_backup_takes_up_the_mark_of_a_wrong_clock_and_puts_it_in_later_revisions() {
+    let (mut site, _) = with_an_hour_to_lose().await;
+    set_seconds_ahead(&site, 60);
+    go_back_unawares(&mut site).await;
+    put_version(&site, "key", "last").await;
+    set_seconds_ahead(&site, 7200);
+    site.ok("clock confirm").await;
+    site.ok("flush").await;
+    site.ok("catalog backup unmarked.sqlite").await;
+    site.bring_back(FIRST_CARTRIDGE);
+    let last = roll_forward(&mut site).await["kept_beside"]["first"][0]["version_id"].clone();
+    // The backup then finds the mark, but not the batches that gave rise to it.
+    vault_away(&site, FIRST_CARTRIDGE).await;
+    site.ok("flush").await;
+    site.stop().await;
+    burn(&site);
+    site.ok("rebuild --backup unmarked.sqlite").await;
+    site.start().await;
+    let path = format!("/vault/key?tagging&versionId={}", last.as_str().unwrap());
+    let tags = "<Tagging><TagSet><Tag><Key>keep</Key><Value>yes</Value></Tag></TagSet></Tagging>";
+    let then = SystemTime::now() + Duration::from_hours(2);
+    assert_eq!(site.raw("PUT", &path).body(tags).signed_at(then).send().await.status, 200);
+    site.ok("flush").await;
+    assert_eq!(rebuild_from_all(&mut site).await["kept_beside"]["first"][0]["version_id"], last);
 }
 
 #[tokio::test]
@@ -228,9 +261,7 @@ async fn a_wrong_clock_shows_though_the_lost_future_was_rebuilt_and_is_read_in_p
 
 #[tokio::test]
 async fn a_catalogue_that_has_met_its_lost_future_outranks_it_whatever_the_clock_says() {
-    let (mut site, _) = with_an_hour_to_lose().await;
-    set_seconds_ahead(&site, 60);
-    go_back(&mut site).await;
+    let mut site = gone_back_with_its_clock().await;
     store(&site, "another").await;
     site.put("plain", "key", b"last").await;
     burn_and_rebuild(&mut site).await;
@@ -239,9 +270,7 @@ async fn a_catalogue_that_has_met_its_lost_future_outranks_it_whatever_the_clock
 
 #[tokio::test]
 async fn a_write_stays_in_doubt_beneath_a_marker_whose_removal_would_show_the_lost_future() {
-    let (mut site, _) = with_an_hour_to_lose().await;
-    set_seconds_ahead(&site, 60);
-    go_back(&mut site).await;
+    let mut site = gone_back_with_its_clock().await;
     let last = put_version(&site, "key", "last").await;
     site.ok("flush").await;
     site.raw("DELETE", "/vault/key").send().await;
@@ -289,6 +318,28 @@ async fn a_write_while_the_clock_is_behind_puts_no_earlier_one_in_doubt() {
         put_version(&site, "key", "in order").await;
     }
     set_seconds_ahead(&site, 0);
+    let report = burn_and_rebuild(&mut site).await;
+    assert_eq!([&report["objects"], &report["kept_beside"]["count"]], [2, 0]);
+}
+
+#[tokio::test]
+async fn an_import_keeps_the_witness_of_its_versions_order() {
+    let mut other = with_settable_clock(Site::on_sqlite("[[library]]\nbarcode_prefix = 'OS'")).await;
+    other.start().await;
+    other.create_bucket("vault").await;
+    other.raw("PUT", "/vault?versioning").body(VERSIONED).send().await;
+    for ahead in [0, -600] {
+        set_seconds_ahead(&other, ahead);
+        put_version(&other, "key", "in order").await;
+    }
+    other.ok("flush").await;
+    other.stop().await;
+
+    let mut site = Site::with_bucket("own").await;
+    site.stop().await;
+    fs::copy(other.cartridge_file("OS0001L9"), site.cartridge_file("OS0001L9")).unwrap();
+    site.start().await;
+    site.ok("import site OS0001L9 --map vault=vault").await;
     let report = burn_and_rebuild(&mut site).await;
     assert_eq!([&report["objects"], &report["kept_beside"]["count"]], [2, 0]);
 }

@@ -223,9 +223,12 @@ const THIS_VERSION: &str = "bucket_id = $1 AND object_key = $2 AND negated_id = 
 
 /// Stores a version's new revision, class and attributes.
 pub(crate) async fn revise(tx: &Tx, version: &Version) -> Result<(), CatalogError> {
-    let sql = format!("UPDATE versions SET revision = $4, class = $5, attributes = $6 WHERE {THIS_VERSION}");
+    let sql = format!(
+        "UPDATE versions SET revision = $4, class = $5, attributes = $6, backdated = backdated OR $7 WHERE {THIS_VERSION}"
+    );
     let mut arguments = primary_key(version);
     arguments.extend(args![version.revision, version.object.as_ref().map(|it| it.class), stored_attributes(version)?]);
+    arguments.extend(args![version.backdated]);
     tx.execute(&sql, arguments).await.map(drop)
 }
 

@@ -148,6 +148,7 @@ impl Store {
     async fn enter(&self, tx: &Tx, bucket: &Bucket, arrival: Arrival) -> Result<Vec<TapeBlob>, CatalogError> {
         let (policy, count) = (self.policies.of(bucket, &arrival.key), arrival.versions.len());
         let mut blobs: HashMap<Id, TapeBlob> = HashMap::new();
+        let mut new_ids: HashMap<Id, Id> = HashMap::new();
         for (number, mut version) in arrival.versions.into_iter().enumerate() {
             let located = version.object.as_mut().and_then(|object| {
                 let located = arrival.blobs.get(&object.blob)?;
@@ -163,12 +164,14 @@ impl Store {
                 Some(located)
             });
             let id = tx.next_id();
+            let follows = version.follows.and_then(|old| new_ids.get(&old).copied());
+            new_ids.insert(version.id, id);
             let version_id = version.version_id.filter(|_| bucket.versioning.is_some()).map(|_| token::of(id));
             let (name, key, owner) = (bucket.name.clone(), arrival.key.clone(), bucket.owner.clone());
             let version = Version {
                 id,
                 revision: id,
-                follows: None,
+                follows,
                 bucket: name,
                 bucket_id: bucket.id,
                 key,
