@@ -248,14 +248,21 @@ const IS_CLAIMED: &str = "AND EXISTS (SELECT 1 FROM versions v WHERE v.blob_id =
     AND (EXISTS (SELECT 1 FROM records r WHERE r.id = -v.negated_id AND r.removal = 0 AND r.volume <> '')
          OR EXISTS (SELECT 1 FROM changes WHERE creates = -v.negated_id)))";
 
-/// What a repack may have left behind on a cartridge, and the cache has whole.
-pub(crate) async fn claimed_and_cached(db: &Db, barcode: &str) -> Result<Vec<damage::Run>, CatalogError> {
+/// A page of what a repack may have left behind on a cartridge, and the cache has whole.
+pub(crate) async fn claimed_and_cached(
+    db: &Db,
+    barcode: &str,
+    after: Option<&damage::Run>,
+    limit: usize,
+) -> Result<Vec<damage::Run>, CatalogError> {
     let sql = format!(
         "SELECT e.blob_id, e.copy, e.end_offset - e.length, e.end_offset FROM tape_extents e
-         JOIN blobs b ON b.id = e.blob_id WHERE e.barcode = $1 AND {IS_CACHED} {IS_CLAIMED}"
+         JOIN blobs b ON b.id = e.blob_id WHERE e.barcode = $1 AND (e.blob_id, e.copy, e.end_offset) > ($2, $3, $4)
+         AND {IS_CACHED} {IS_CLAIMED} ORDER BY e.blob_id, e.copy, e.end_offset LIMIT $5"
     );
+    let (blob, copy, end) = after.map(|run| (run.blob, run.copy, run.range.end)).unwrap_or_default();
     let run = |(blob, copy, start, end)| damage::Run { blob, copy, barcode: barcode.to_owned(), range: start..end };
-    Ok(db.all(&sql, args![barcode]).await?.into_iter().map(run).collect())
+    Ok(db.all(&sql, args![barcode, blob, copy, end, limit]).await?.into_iter().map(run).collect())
 }
 
 /// For a cartridge that no longer holds the volume that the catalogue knew. If it `was_repacked`, all on it was moved or

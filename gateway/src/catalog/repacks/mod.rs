@@ -317,7 +317,7 @@ pub(crate) async fn reconsider_all(tx: &Tx) -> Result<(), CatalogError> {
     tx.script(
         "UPDATE cartridges SET state = 'full'
          WHERE state = 'emptied' AND EXISTS (SELECT 1 FROM tape_extents e WHERE e.barcode = cartridges.barcode);
-         UPDATE cartridges SET state = 'suspect', note = 'it was retired, but holds objects that no other cartridge has'
+         UPDATE cartridges SET state = 'suspect', note = 'it was retired, but a rebuild found needed copies on it'
          WHERE state = 'retired' AND EXISTS (SELECT 1 FROM tape_extents e WHERE e.barcode = cartridges.barcode);
          DELETE FROM repacks WHERE barcode IN (SELECT barcode FROM cartridges c
              WHERE c.state = 'retired' OR c.unread IS NOT NULL OR c.state <> 'emptied' AND repacks.phase = 'released');

@@ -4,7 +4,7 @@ use super::PAGE;
 use crate::catalog::policies::Policies;
 use crate::catalog::records::{self, Subject};
 use crate::catalog::{
-    Catalog, CatalogError, adoption, blobs, buckets, cartridges, changes, damage, found, recopies, versions,
+    Catalog, CatalogError, Tx, adoption, blobs, buckets, cartridges, changes, damage, found, recopies, versions,
 };
 use crate::model::{CartridgeState, Change, Id, Version};
 
@@ -49,9 +49,19 @@ async fn restate_orphans(catalog: &Catalog, policies: &Policies) -> Result<(), C
 async fn rescue_from_retired(catalog: &Catalog, policies: &Policies) -> Result<(), CatalogError> {
     let all = cartridges::all(catalog.read()).await?;
     for cartridge in all.iter().filter(|it| it.state == CartridgeState::Retired && !it.present) {
-        for run in adoption::claimed_and_cached(catalog.read(), &cartridge.barcode).await? {
+        let mut after = None;
+        loop {
+            let runs = adoption::claimed_and_cached(catalog.read(), &cartridge.barcode, after.as_ref(), PAGE).await?;
+            let Some(last) = runs.last() else { break };
+            after = Some(last.clone());
             let policies = policies.clone();
-            catalog.write(async move |tx| damage::record(&tx, &policies, &run).await).await?;
+            let record = async move |tx: Tx| {
+                for run in &runs {
+                    damage::record(&tx, &policies, run).await?;
+                }
+                Ok::<_, CatalogError>(())
+            };
+            catalog.write(record).await?;
         }
     }
     Ok(())
