@@ -142,6 +142,48 @@ async fn a_backup_follows_repacks_and_forgets_what_its_cache_had() {
 }
 
 #[tokio::test]
+async fn a_backup_is_rolled_forward_with_every_cartridge_away_and_names_them() {
+    let mut site = on_sqlite(&small_library(1, 3, AT_ONCE)).await;
+    store(&site, "before").await;
+    site.put("vault", "cached", b"cached").await;
+    site.ok("catalog backup old.sqlite").await;
+    store(&site, "later").await;
+    site.ok(&format!("cartridge eject {FIRST_CARTRIDGE}")).await;
+    site.stop().await;
+    burn(&site);
+    assert!(site.refused("rebuild").await.contains("TW0001L9: it is in a mail slot"));
+    burn(&site);
+    let outcome = site.cli(&["rebuild", "--backup", "old.sqlite", "--json"]).await;
+    let report: Value = serde_json::from_str(&outcome.stdout).unwrap();
+    assert_eq!(outcome.code, Some(1));
+    assert_eq!(report["missing_cartridges"][0]["barcode"], FIRST_CARTRIDGE);
+    assert_eq!(report["mail_slot_cartridges"], json!([FIRST_CARTRIDGE]));
+
+    site.start().await;
+    assert_eq!(site.whereabouts("vault", "before").await["cached_bytes"], 0);
+    store(&site, "meanwhile").await;
+    site.ok("cartridge import").await;
+    roll_forward(&mut site).await;
+    for key in ["before", "cached", "later", "meanwhile"] {
+        assert_eq!(site.get("vault", key).await, key.as_bytes());
+    }
+}
+
+#[tokio::test]
+async fn a_library_that_shows_only_blanks_under_the_known_barcodes_costs_no_object() {
+    let mut site = on_sqlite(&small_library(1, 3, AT_ONCE)).await;
+    store(&site, "key").await;
+    site.ok("evict --all").await;
+    site.stop().await;
+    site.take_away(FIRST_CARTRIDGE);
+    fs::rename(site.cartridge_file("TW0003L9"), site.cartridge_file(FIRST_CARTRIDGE)).unwrap();
+    assert!(site.refused("rebuild --roll-forward").await.contains("nothing was rebuilt"));
+    site.bring_back(FIRST_CARTRIDGE);
+    site.start().await;
+    assert_eq!(site.get("vault", "key").await, b"key");
+}
+
+#[tokio::test]
 async fn cartridges_that_have_exchanged_their_labels_are_followed() {
     let mut site = vault(&small_library(1, 3, AT_ONCE)).await;
     store(&site, "first").await;

@@ -20,7 +20,7 @@ const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
 ///
 /// It reads the index and the manifests of every cartridge in the library, with all drives at once, and writes to
 /// none. If it is interrupted, run it again, without --backup, and it goes on. It exits with 1 if anything could not be
-/// read or an object is incomplete; the rest is rebuilt all the same.
+/// read, every cartridge is away, or an object is incomplete; the rest is rebuilt all the same.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   tapewell rebuild
@@ -146,6 +146,10 @@ fn show(report: &Rebuilt) {
             "Cartridges that were erased since the site wrote them, as a repack does",
         ),
         (report.absent_barcodes.clone(), "Cartridges that were not read, but whose contents the catalogue has"),
+        (
+            report.mail_slot_cartridges.clone(),
+            "Cartridges in mail slots, which were not read; move them to storage slots and run `tapewell rebuild --roll-forward`",
+        ),
         (report.retired_cartridges.clone(), "Retired cartridges"),
         (
             report.done.relabelled_cartridges.iter().map(|(now, before)| format!("{now} (was {before})")).collect(),

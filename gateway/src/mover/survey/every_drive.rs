@@ -38,6 +38,8 @@ pub(crate) struct Libraries {
     opened: Vec<Group>,
     /// The barcodes in each library.
     pub(crate) inventory: BTreeMap<String, Vec<String>>,
+    /// They count as out of their libraries.
+    pub(crate) in_mail_slots: Vec<String>,
 }
 
 /// Drives, and the cartridges that any of them can be given.
@@ -84,7 +86,10 @@ impl Libraries {
             }
             inventory.insert(name, barcodes);
         }
-        Ok(Self { opened, inventory })
+        let mut in_mail_slots: Vec<String> =
+            board.lock().libraries.values().flat_map(|library| library.stock.mail.keys().cloned()).collect();
+        in_mail_slots.sort();
+        Ok(Self { opened, inventory, in_mail_slots })
     }
 
     /// Blocks until each wanted cartridge is recorded and back in its slot.

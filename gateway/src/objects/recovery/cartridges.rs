@@ -22,6 +22,15 @@ pub(super) fn is_known(cartridge: &Cartridge) -> bool {
     cartridge.copy.is_some() && cartridge.state != Foreign
 }
 
+/// Whether the site has written cartridges, and no library has any of them.
+///
+/// If their barcodes are there without their volumes, the library is the likelier to be wrong.
+pub(super) async fn are_all_away(db: &Db, readings: &[Reading]) -> Result<bool, CatalogError> {
+    let mut written = cartridges::all(db).await?;
+    written.retain(Cartridge::holds_our_data);
+    Ok(!written.is_empty() && written.iter().all(|row| readings.iter().all(|it| it.barcode != row.barcode)))
+}
+
 pub(super) async fn volumes(db: &Db) -> Result<Volumes, CatalogError> {
     let (mut all, mut volumes) = (cartridges::all(db).await?, Volumes::default());
     // Of two cartridges with one volume, as after a block-for-block copy, the one that was read as ours comes last.

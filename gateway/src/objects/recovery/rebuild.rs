@@ -114,8 +114,12 @@ impl Rebuild {
         let is_bound = horizon.0 > 0 || found::is_in_use(db).await?;
         let wanted = if is_bound { Some(catalog.site()) } else { self.site };
 
+        let in_mail_slots = libraries.in_mail_slots.clone();
         let readings = survey(catalog, libraries, wanted, horizon, Arc::clone(&observer)).await?;
-        let site = match choose_site(&readings, wanted) {
+        let site = match choose_site(&readings, wanted, &in_mail_slots) {
+            Err(RebuildError::NothingFound { .. }) if is_bound && cartridges::are_all_away(db, &readings).await? => {
+                catalog.site()
+            }
             Err(error @ RebuildError::NothingFound { .. }) => {
                 let own = catalog.site();
                 catalog.write(move |tx| async move { found::end_rebuild(&tx, own, true).await }).await?;
@@ -143,6 +147,7 @@ impl Rebuild {
             cartridges::settle(&tx, site, readings).await
         };
         let mut report = catalog.write(settle).await?;
+        report.mail_slot_cartridges = in_mail_slots;
         let began = Time::now();
         report.done.cache.add(cache::reconcile(&config.cache, catalog, site).await?);
         report.save(catalog).await?;
@@ -258,7 +263,7 @@ impl Surveyor for Survey {
     }
 }
 
-fn choose_site(readings: &[Reading], wanted: Option<Uuid>) -> Result<Uuid, RebuildError> {
+fn choose_site(readings: &[Reading], wanted: Option<Uuid>, in_mail_slots: &[String]) -> Result<Uuid, RebuildError> {
     let mut sites: BTreeMap<Uuid, Vec<&str>> = BTreeMap::new();
     for reading in readings {
         if let Some(site) = reading.site.filter(|site| wanted.is_none_or(|wanted| wanted == *site)) {
@@ -275,8 +280,10 @@ fn choose_site(readings: &[Reading], wanted: Option<Uuid>) -> Result<Uuid, Rebui
         [site] => Ok(site),
         _ if sites.is_empty() => {
             let problems = readings.iter().flat_map(super::CartridgeProblem::all_in);
-            let problems = problems.map(|problem| format!("\n{}: {}", problem.barcode, problem.cause)).collect();
-            Err(RebuildError::NothingFound { wanted, problems })
+            let problems = problems.map(|problem| format!("\n{}: {}", problem.barcode, problem.cause));
+            let unread =
+                in_mail_slots.iter().map(|it| format!("\n{it}: it is in a mail slot; move it to a storage slot"));
+            Err(RebuildError::NothingFound { wanted, problems: problems.chain(unread).collect() })
         }
         _ => {
             let line = |(site, barcodes): (&Uuid, &Vec<&str>)| {

@@ -1,7 +1,7 @@
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::catalog::{Catalog, CatalogError, Db, found};
+use crate::catalog::{Catalog, CatalogError, Db, Tx, found};
 use crate::model::Version;
 
 const MOST_NAMED: usize = 100;
@@ -21,6 +21,8 @@ pub struct Rebuilt {
     /// Not in any library either, but full, and with all that they hold in the catalogue already.
     pub absent_cartridges: u64,
     pub absent_barcodes: Vec<String>,
+    /// Not read, since they are on their way out of a library or have yet to be taken in.
+    pub mail_slot_cartridges: Vec<String>,
     /// Repacked, and never used again.
     pub retired_cartridges: Vec<String>,
     /// Another site's, or anyone else's. They are left alone.
@@ -106,19 +108,32 @@ impl Rebuilt {
         Ok(Self { site, done, has_lost_volume, ..Self::default() })
     }
 
-    /// To be saved by the write that does what was last added.
     pub(super) fn checkpoint(&self) -> Result<String, CatalogError> {
         Ok(serde_json::to_string(&(&self.done, self.has_lost_volume))?)
     }
 
-    pub(super) async fn save(&self, catalog: &Catalog) -> Result<(), CatalogError> {
+    /// Does what was last added to the report, and saves the report with it, so that no kill can part the two.
+    pub(super) async fn write<W, F>(&self, catalog: &Catalog, work: W) -> Result<(), CatalogError>
+    where
+        W: FnOnce(Tx) -> F + Send + 'static,
+        F: Future<Output = Result<(), CatalogError>> + Send + 'static,
+    {
         let checkpoint = self.checkpoint()?;
-        catalog.write(async move |tx| found::save_checkpoint(&tx, &checkpoint).await).await
+        let write = async move |tx: Tx| {
+            found::save_checkpoint(&tx, &checkpoint).await?;
+            work(tx).await
+        };
+        catalog.write(write).await
     }
 
-    /// Whether all that the cartridges at hand should have given is there.
+    pub(super) async fn save(&self, catalog: &Catalog) -> Result<(), CatalogError> {
+        self.write(catalog, async |_| Ok(())).await
+    }
+
+    /// Whether any cartridge was at hand, and all that they should have given is there.
     pub fn is_whole(&self) -> bool {
-        self.problems.is_empty()
+        self.cartridges > 0
+            && self.problems.is_empty()
             && self.incomplete.count == 0
             && (self.vanished.count == 0 || !self.has_lost_volume)
             && (self.withheld.count == 0 || !self.missing_cartridges.is_empty())

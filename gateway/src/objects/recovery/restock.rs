@@ -64,12 +64,8 @@ impl Shelf {
                     sample = Some(version.clone());
                 }
             }
-            let (shelf, entering, checkpoint) = (self.clone(), entering.clone(), report.checkpoint()?);
-            let store = move |tx: Tx| async move {
-                found::save_checkpoint(&tx, &checkpoint).await?;
-                page.store(&tx, &shelf, &entering).await
-            };
-            catalog.write(store).await?;
+            let (shelf, entering) = (self.clone(), entering.clone());
+            report.write(catalog, async move |tx| page.store(&tx, &shelf, &entering).await).await?;
         }
         // The bucket comes last, so that a rebuild that resumes still finds the versions of the one that it replaces.
         let stand_in =

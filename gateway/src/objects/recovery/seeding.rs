@@ -37,12 +37,7 @@ pub(super) async fn seed(catalog: &Catalog, site: Uuid, began: Time, report: &mu
         }
         note(catalog, site, removals).await?;
         if !withdrawn.is_empty() {
-            let checkpoint = report.checkpoint()?;
-            let undo = async move |tx: Tx| {
-                found::save_checkpoint(&tx, &checkpoint).await?;
-                withdraw(&tx, withdrawn).await
-            };
-            catalog.write(undo).await?;
+            report.write(catalog, async move |tx| withdraw(&tx, withdrawn).await).await?;
         }
     }
     Ok(())
