@@ -328,14 +328,17 @@ async fn an_import_keeps_the_witness_of_its_versions_order() {
     other.start().await;
     other.create_bucket("vault").await;
     other.raw("PUT", "/vault?versioning").body(VERSIONED).send().await;
-    for ahead in [0, -600] {
+    for ahead in [600, 0] {
         set_seconds_ahead(&other, ahead);
         put_version(&other, "key", "in order").await;
     }
     other.ok("flush").await;
     other.stop().await;
 
-    let mut site = Site::with_bucket("own").await;
+    // An import comes later than the writes, and gives them ids of its own time.
+    let mut site = with_settable_clock(Site::on_sqlite("")).await;
+    set_seconds_ahead(&site, 800);
+    site.start().await;
     site.stop().await;
     fs::copy(other.cartridge_file("OS0001L9"), site.cartridge_file("OS0001L9")).unwrap();
     site.start().await;
