@@ -33,6 +33,7 @@ impl MigratorTrait for Migrator {
             "m0083_doubts",
             "m0084_witnessed_versions",
             "m0085_lost_futures",
+            "m0086_doubted_cartridges",
         ]
     }
 }

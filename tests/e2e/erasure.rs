@@ -3,6 +3,7 @@
 use std::fs;
 
 use serde_json::json;
+use tapecore::emulator::Fault;
 
 use crate::harness::{FIRST_CARTRIDGE, MIB, Site, data, small_library, wait_until};
 use crate::import::shelve;
@@ -27,6 +28,14 @@ pub async fn store(site: &Site, key: &str) {
 pub async fn vault_away(site: &Site, barcode: &str) {
     site.ok(&format!("cartridge eject {barcode}")).await;
     site.take_away(barcode);
+}
+
+/// Changes a letter of the key in its manifest line.
+fn spoil_record(site: &Site, key: &str) {
+    let (mut tape, member) = (fs::read(site.cartridge_file(FIRST_CARTRIDGE)).unwrap(), format!(r#""key":"{key}"#));
+    let line = tape.windows(member.len()).position(|bytes| bytes == member.as_bytes()).unwrap();
+    tape[line + 7].make_ascii_uppercase();
+    fs::write(site.cartridge_file(FIRST_CARTRIDGE), tape).unwrap();
 }
 
 /// The repack and `status` both name the cause.
@@ -185,10 +194,7 @@ async fn a_cartridge_with_a_bad_manifest_and_an_imported_one_can_be_evacuated() 
     store(&site, "spoilt").await;
     store(&site, "sound").await;
     site.stop().await;
-    let mut tape = fs::read(site.cartridge_file(FIRST_CARTRIDGE)).unwrap();
-    let line = tape.windows(13).position(|bytes| bytes == br#""key":"spoilt"#).unwrap();
-    tape[line + 7] = b'S';
-    fs::write(site.cartridge_file(FIRST_CARTRIDGE), tape).unwrap();
+    spoil_record(&site, "spoilt");
     burn(&site);
     site.cli(&["rebuild"]).await.failure();
     make_volume(site.path(), &[("file", b"imported")], true);
@@ -229,6 +235,7 @@ async fn with_no_tape_left_a_deletion_frees_a_cartridge_unless_it_may_be_half_of
             .await;
         assert_eq!(site.cli(&["repack", FIRST_CARTRIDGE]).await.code, Some(is_moved.into()));
         assert_eq!(site.records_on(FIRST_CARTRIDGE).iter().any(|line| line["version"]["key"] == "doomed"), is_moved);
+        assert_eq!(site.attention().await.contains("s3://vault/new\\\", for which no cartridge has room"), is_moved);
     }
 }
 
@@ -266,6 +273,60 @@ async fn a_cartridge_that_is_found_blank_is_relied_on_neither_by_an_erasure_nor_
     site.ok("rebuild --roll-forward").await;
     site.start().await;
     assert_eq!(site.get("vault", "evicted").await, b"evicted");
+}
+
+#[tokio::test]
+async fn a_copy_on_a_suspect_cartridge_gives_no_leave_to_erase_until_it_has_moved() {
+    let mut site = vault(&small_library(1, 3, "")).await;
+    store(&site, "unread").await;
+    site.put("vault", "bad", &data(1, MIB)).await;
+    site.ok("flush").await;
+    site.ok("repack TW0001L9").await;
+    site.ok("evict --all").await;
+    site.inject(&[site.bad_block("vault", "bad", 1, 1).await]);
+    site.refused("verify s3://vault/bad").await;
+    site.raw("DELETE", "/vault/bad").send().await;
+    site.ok("flush").await;
+    site.configure(&small_library(1, 3, AT_ONCE));
+    site.restart().await;
+    wait_until("the hold", async || site.attention().await.contains("missing or suspect cartridges")).await;
+    assert_eq!(site.cartridge(FIRST_CARTRIDGE).await["state"], "emptied");
+
+    site.ok("repack --suspect").await;
+    wait_until("the erasure", async || site.cartridge(FIRST_CARTRIDGE).await["state"] == "blank").await;
+    assert_eq!(site.get("vault", "unread").await, b"unread");
+}
+
+#[tokio::test]
+async fn a_cartridge_that_will_not_mount_for_an_append_is_not_relied_on_by_an_eviction() {
+    let mut site = vault(&small_library(1, 3, "")).await;
+    store(&site, "cached").await;
+    site.stop().await;
+    site.inject(&[0, 1].map(|partition| Fault::unreadable(FIRST_CARTRIDGE, partition, 0..=1000)));
+    site.start().await;
+    store(&site, "next").await;
+    site.ok("evict --all").await;
+    assert_eq!(site.get("vault", "cached").await, b"cached");
+}
+
+#[tokio::test]
+async fn records_that_cannot_be_read_are_not_said_to_be_on_tape_until_they_are_written_afresh() {
+    let mut site = vault(&small_library(1, 3, "")).await;
+    store(&site, "spoilt").await;
+    site.stop().await;
+    spoil_record(&site, "spoilt");
+    site.start().await;
+    site.refused("verify").await;
+    for command in ["flush", "status"] {
+        let said = site.cli(&[command]).await.stdout;
+        assert!(said.contains("Records cannot be read from TW0001L9") && !said.contains("Everything"), "{said}");
+    }
+    site.ok("repack TW0001L9").await;
+    assert_eq!(site.status().await["upkeep"]["lost_records"], json!([]));
+    site.ok("flush").await;
+    vault_away(&site, FIRST_CARTRIDGE).await;
+    burn_and_rebuild(&mut site).await;
+    assert_eq!(site.get("vault", "spoilt").await, b"spoilt");
 }
 
 #[tokio::test]

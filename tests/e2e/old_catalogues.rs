@@ -98,6 +98,43 @@ async fn a_lifecycle_rule_deletes_nothing_by_an_old_catalogue() {
 }
 
 #[tokio::test]
+async fn a_lifecycle_rule_waits_for_a_cartridge_that_left_without_the_catalogue_knowing() {
+    for is_next_blank in [false, true] {
+        let mut site = on_sqlite(&small_library(1, 4, "")).await;
+        store(&site, "key").await;
+        if is_next_blank {
+            vault_away(&site, FIRST_CARTRIDGE).await;
+        }
+        site.ok("catalog backup old.sqlite").await;
+        store(&site, "later").await;
+        let written = if is_next_blank { "TW0002L9" } else { FIRST_CARTRIDGE };
+        vault_away(&site, written).await;
+        go_back(&mut site).await;
+        assert_eq!(site.raw("PUT", "/vault?lifecycle").body(EXPIRE_AT_ONCE).send().await.status, 200);
+        let advice = format!("tapewell cartridge eject {written}");
+        wait_until("the rule to wait", async || site.attention().await.contains(&advice)).await;
+        assert_eq!(site.keys("vault").await, ["key"]);
+
+        site.ok(&format!("cartridge eject {written} --location safe")).await;
+        site.restart().await;
+        wait_until("the object to expire", async || site.keys("vault").await.is_empty()).await;
+    }
+}
+
+#[tokio::test]
+async fn a_retired_cartridge_that_turns_out_to_be_needed_is_not_reported_as_retired() {
+    let mut site = on_sqlite(&small_library(1, 4, "")).await;
+    store(&site, "key").await;
+    site.restart().await;
+    site.ok("catalog backup old.sqlite").await;
+    store(&site, "later").await;
+    go_back(&mut site).await;
+    site.cli(&["repack", "--retire", FIRST_CARTRIDGE]).await;
+    let report = roll_forward(&mut site).await;
+    assert_eq!([&report["retired_cartridges"], &report["needed_cartridges"]], [&json!([]), &json!([FIRST_CARTRIDGE])]);
+}
+
+#[tokio::test]
 async fn a_node_without_drives_expires_nothing_until_another_has_looked_at_tape() {
     let Some(cluster) = Cluster::new() else { return };
     let [mut with_drive, mut without] = cluster.start([&cluster.drive(1), "library = []"]).await;
@@ -177,7 +214,7 @@ async fn a_library_that_shows_only_blanks_under_the_known_barcodes_costs_no_obje
     site.stop().await;
     site.take_away(FIRST_CARTRIDGE);
     fs::rename(site.cartridge_file("TW0003L9"), site.cartridge_file(FIRST_CARTRIDGE)).unwrap();
-    assert!(site.refused("rebuild --roll-forward").await.contains("nothing was rebuilt"));
+    assert!(site.refused("rebuild --roll-forward").await.contains("Not as the catalogue knows them: TW0001L9"));
     site.bring_back(FIRST_CARTRIDGE);
     site.start().await;
     assert_eq!(site.get("vault", "key").await, b"key");
@@ -531,7 +568,7 @@ async fn a_copy_on_a_cartridge_that_the_roll_forward_missed_gives_no_leave_to_er
     site.ok("rebuild --backup old.sqlite").await;
     site.configure(&small_library(1, 4, AT_ONCE));
     site.start().await;
-    wait_until("the hold", async || site.attention().await.contains("copies are on missing cartridges")).await;
+    wait_until("the hold", async || site.attention().await.contains("copies are on missing or suspect")).await;
 
     site.cli(&["repack", "--lost", "TW0002L9"]).await;
     roll_forward(&mut site).await;

@@ -123,6 +123,19 @@ pub(crate) async fn assign(tx: &Tx, barcode: &str, pool: Option<&str>) -> Result
     tx.execute("UPDATE cartridges SET assigned_pool = $2 WHERE barcode = $1", args![barcode, pool]).await.map(drop)
 }
 
+pub(crate) async fn set_lost_records(tx: &Tx, barcode: &str, are_lost: bool) -> Result<(), CatalogError> {
+    tx.execute("UPDATE cartridges SET has_lost_records = $2 WHERE barcode = $1", args![barcode, are_lost])
+        .await
+        .map(drop)
+}
+
+/// Those whose records a rebuild could not read now, until a repack has written them afresh.
+pub(crate) async fn with_lost_records(db: &Db) -> Result<Vec<String>, CatalogError> {
+    let sql = "SELECT barcode FROM cartridges WHERE has_lost_records AND state = 'suspect' AND unread IS NULL
+               AND copy IS NOT NULL AND generation > 1 ORDER BY barcode";
+    db.all(sql, args![]).await
+}
+
 pub(crate) async fn set_location(tx: &Tx, barcode: &str, location: Option<&str>) -> Result<(), CatalogError> {
     tx.execute("UPDATE cartridges SET location = $2 WHERE barcode = $1", args![barcode, location]).await.map(drop)
 }
@@ -144,13 +157,16 @@ pub(crate) async fn record_inventory(tx: &Tx, library: &str, barcodes: &[String]
         tx.all("SELECT barcode FROM cartridges WHERE library = $1 AND present", args![library]).await?;
     let known: std::collections::BTreeSet<&String> = known.iter().collect();
     let seen: std::collections::BTreeSet<&String> = barcodes.iter().collect();
+    let awaited = if known.is_subset(&seen) { Vec::new() } else { unwitnessed(tx).await? };
     for gone in known.difference(&seen) {
-        tx.execute("UPDATE cartridges SET present = FALSE WHERE barcode = $1", args![gone]).await?;
+        let sql = "UPDATE cartridges SET present = FALSE, left_unseen = $2 WHERE barcode = $1";
+        tx.execute(sql, args![gone, awaited.contains(gone)]).await?;
     }
     for arrived in seen.difference(&known) {
         let sql = "INSERT INTO cartridges (barcode, library, present, state, generation, capacity_bytes, used_bytes, live_bytes)
                    VALUES ($1, $2, TRUE, $3, 0, 0, 0, 0)
-                   ON CONFLICT (barcode) DO UPDATE SET library = excluded.library, present = TRUE, location = NULL";
+                   ON CONFLICT (barcode) DO UPDATE SET library = excluded.library, present = TRUE, location = NULL,
+                       is_witnessed = FALSE";
         tx.execute(sql, args![arrived, library, CartridgeState::Blank]).await?;
     }
     Ok(())
@@ -197,6 +213,11 @@ pub(super) async fn mark_indexed(tx: &Tx, barcode: &str) -> Result<(), CatalogEr
     tx.execute("UPDATE cartridges SET is_indexed = TRUE WHERE barcode = $1", args![barcode]).await.map(drop)
 }
 
+/// To be called before a rebuild looks at the libraries, since a backup has what its own server had looked at.
+pub(crate) async fn begin_survey(tx: &Tx) -> Result<(), CatalogError> {
+    tx.execute("UPDATE cartridges SET is_witnessed = is_surveyed", args![]).await.map(drop)
+}
+
 /// To be called when a server starts, since the catalogue may be an old one unless a rebuild has just checked it.
 pub(crate) async fn end_survey(tx: &Tx) -> Result<(), CatalogError> {
     let sql = "UPDATE cartridges SET is_witnessed = is_surveyed, is_surveyed = FALSE WHERE is_witnessed OR is_surveyed";
@@ -204,7 +225,8 @@ pub(crate) async fn end_survey(tx: &Tx) -> Result<(), CatalogError> {
 }
 
 pub(crate) async fn mark_witnessed(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
-    tx.execute("UPDATE cartridges SET is_witnessed = TRUE WHERE barcode = $1", args![barcode]).await.map(drop)
+    let sql = "UPDATE cartridges SET is_witnessed = TRUE, left_unseen = FALSE WHERE barcode = $1";
+    tx.execute(sql, args![barcode]).await.map(drop)
 }
 
 pub(crate) async fn is_witness_wanted(db: &Db) -> Result<bool, CatalogError> {
@@ -215,9 +237,11 @@ pub(crate) async fn want_witness(tx: &Tx, is_wanted: bool) -> Result<(), Catalog
     tx.execute("UPDATE site SET wants_witness = $1", args![is_wanted]).await.map(drop)
 }
 
-/// The cartridges at hand that a later catalogue would have written next, and that have not been looked at.
+/// The cartridges that a later catalogue would have written next, and that have not been looked at. That catalogue may
+/// also have ejected them, so one that has left unseen still counts.
 pub(crate) async fn unwitnessed(db: &Db) -> Result<Vec<String>, CatalogError> {
-    let sql = "SELECT barcode FROM cartridges WHERE state = 'open' AND present AND NOT is_witnessed";
+    let sql = "SELECT barcode FROM cartridges WHERE state = 'open' AND present AND NOT is_witnessed
+               OR state IN ('open', 'blank') AND NOT present AND left_unseen ORDER BY barcode";
     let mut barcodes = db.all(sql, args![]).await?;
     let sql = "SELECT pool, copy FROM cartridges WHERE copy IS NOT NULL GROUP BY pool, copy
                HAVING COUNT(CASE WHEN state = 'open' AND present THEN 1 END) = 0";
@@ -232,7 +256,8 @@ pub(crate) async fn unwitnessed(db: &Db) -> Result<Vec<String>, CatalogError> {
 pub(super) async fn reset(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
     let sql = "UPDATE cartridges SET state = $2, note = NULL, volume_uuid = NULL, pool = NULL, copy = NULL,
                generation = 0, used_bytes = 0, live_bytes = 0, written_at = NULL, begun = NULL, verified_at = NULL,
-               last_batch = NULL, unread = NULL, is_indexed = FALSE, is_surveyed = FALSE WHERE barcode = $1";
+               last_batch = NULL, unread = NULL, is_indexed = FALSE, is_surveyed = FALSE, has_lost_records = FALSE
+               WHERE barcode = $1";
     tx.execute(sql, args![barcode, CartridgeState::Blank]).await?;
     super::mounted_volumes::remove(tx, barcode).await
 }

@@ -109,6 +109,7 @@ pub(crate) async fn save(tx: &Tx, verification: &Verification) -> Result<bool, C
     }
     if saved && ended_at.is_some() && bucket.is_none() {
         tx.execute("UPDATE cartridges SET verified_at = $2 WHERE barcode = $1", args![barcode, ended_at]).await?;
+        cartridges::set_lost_records(tx, barcode, tally.problem.is_some()).await?;
     }
     Ok(saved)
 }

@@ -24,14 +24,23 @@ impl Args {
         let show = |flushed: &Flushed| {
             // No flush can help objects that are damaged beyond repair, but it must not speak for them.
             let status = context.client().and_then(|client| client.get::<Status>("/status"));
-            let damaged = status.ok().map(|status| status.upkeep.damaged_objects);
+            let (damaged, lost_records) =
+                status.ok().map(|it| (it.upkeep.damaged_objects, it.upkeep.lost_records)).unzip();
+            let lost_records = lost_records.unwrap_or_default();
             match (flushed.objects, flushed.changes) {
-                (0, 0) if damaged == Some(0) => output::line("Everything was on tape already."),
+                (0, 0) if damaged == Some(0) && lost_records.is_empty() => {
+                    output::line("Everything was on tape already.")
+                }
                 (0, 0) => output::line("Nothing was waiting to be written."),
                 (0, _) => output::line("The pending changes are on tape."),
                 (objects, _) => {
                     output::line(format_args!("Now on tape: {}.", output::objects_and_size(objects, flushed.bytes)));
                 }
+            }
+            for barcode in &lost_records {
+                output::line(format_args!(
+                    "Records cannot be read from {barcode}. `tapewell repack {barcode}` writes them afresh."
+                ));
             }
             if let Some(damaged @ 1..) = damaged {
                 let objects = output::count(damaged, "object");

@@ -134,7 +134,10 @@ fn show(report: &Rebuilt) {
         (output::count(report.buckets, "bucket"), output::objects_and_size(report.objects, report.bytes));
     let (markers, cartridges) =
         (output::count(report.delete_markers, "delete marker"), output::count(report.cartridges, "cartridge"));
-    output::line(format_args!("Rebuilt the site {} from {cartridges}: {buckets}, {objects}, {markers}.", report.site));
+    output::line(match report.cartridges {
+        0 => format!("No cartridge of the site {} was at hand, so it has only what its catalogue knew.", report.site),
+        _ => format!("Rebuilt the site {} from {cartridges}: {buckets}, {objects}, {markers}.", report.site),
+    });
     let barcodes = |cartridges: &[MissingCartridge]| cartridges.iter().map(|it| it.barcode.clone()).collect::<Vec<_>>();
     let lists = [
         (
@@ -151,6 +154,10 @@ fn show(report: &Rebuilt) {
             "Cartridges in mail slots, which were not read; move them to storage slots and run `tapewell rebuild --roll-forward`",
         ),
         (report.retired_cartridges.clone(), "Retired cartridges"),
+        (
+            report.needed_cartridges.clone(),
+            "Cartridges that were retired, but hold copies that are needed; keep them until they are repacked again",
+        ),
         (
             report.done.relabelled_cartridges.iter().map(|(now, before)| format!("{now} (was {before})")).collect(),
             "Cartridges with a new barcode",
@@ -181,6 +188,12 @@ fn show(report: &Rebuilt) {
     );
     show_listed(&report.done.relocked, "locked again, since an old catalogue changed them without knowing of the lock");
     show_listed(&report.vanished, "no longer listed, since neither a cartridge nor the cache has their bytes");
+    if report.absent_cartridges > 0 && report.done.undeleted.count + report.vanished.count > 0 {
+        output::line(
+            "Earlier objects of such keys that are on the cartridges which were not read are listed only after \
+             `tapewell rebuild --roll-forward` with those in the library.",
+        );
+    }
     show_listed(&report.done.overwritten, "taken to be overwritten, since their key has a newer object");
     show_listed(
         &report.kept_beside,

@@ -72,6 +72,8 @@ fn headline(Status { upkeep, unarchived, .. }: &Status) -> String {
         format!("Whole only in the cache, until repaired: {objects}.")
     } else if !upkeep.assessing.is_empty() {
         format!("Working out what was lost with {}.", upkeep.assessing.join(", "))
+    } else if !upkeep.lost_records.is_empty() {
+        format!("Records cannot be read from {}.", upkeep.lost_records.join(", "))
     } else if unarchived.objects == 0 && upkeep.copies_to_write > 0 {
         "Every object has been written to tape, but some copies are still to be made from there.".to_owned()
     } else {

@@ -24,7 +24,7 @@ pub enum HoldCause {
     Incomplete,
     /// No other cartridge has good bytes of it.
     Needed,
-    /// Its other copies are on cartridges that a rebuild could not read.
+    /// Its other copies are on cartridges that are suspect, or that a rebuild could not read.
     InDoubt,
     /// It is deleted, but a version on a cartridge that was never read may share its bytes.
     MayBeShared,
@@ -60,8 +60,9 @@ impl Hold {
                 "run `tapewell rebuild --roll-forward` to use its copies, or delete them",
             ),
             HoldCause::InDoubt => (
-                "objects whose other copies are on missing cartridges",
-                "fetch those, or give them up with `tapewell repack --lost`, and run `tapewell rebuild --roll-forward`",
+                "objects whose other copies are on missing or suspect cartridges",
+                "run `tapewell repack --suspect`. Fetch missing ones, or give them up with `tapewell repack --lost`, and \
+                 run `tapewell rebuild --roll-forward`",
             ),
             HoldCause::MayBeShared => (
                 "deleted versions whose bytes a version on a missing cartridge may share",

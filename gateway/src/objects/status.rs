@@ -213,7 +213,8 @@ impl Store {
     async fn suspect_cartridges(&self) -> Result<Vec<Attention>, CatalogError> {
         let suspects = cartridges::present_in(self.catalog.read(), CartridgeState::Suspect, NAMED_AT_MOST).await?;
         let warn = |cartridge: cartridges::Cartridge| {
-            let (live, note) = (format_size(cartridge.live_bytes), cartridge.note.unwrap_or_default());
+            let live = format_size(cartridge.live_bytes);
+            let note = cartridge.note.unwrap_or_else(|| "it failed before the last rebuild".to_owned());
             let barcode = cartridge.barcode;
             Attention::warning(format!(
                 "Cartridge {barcode}, which holds {live} of objects, is suspect: {note}. `tapewell repack --suspect` moves them off it."

@@ -21,7 +21,8 @@ pub(super) struct Scene {
     pub(super) cartridge: Cartridge,
     setting: Setting,
     lasting: HashMap<Uuid, Lane>,
-    unread: HashSet<String>,
+    /// The cartridges whose copies are no witnesses.
+    doubted: HashSet<String>,
     /// Whether the deletions on some cartridge are not known.
     pub(super) has_unindexed: bool,
 }
@@ -70,6 +71,7 @@ impl Scene {
             matches!(it.state, CartridgeState::Open | CartridgeState::Full)
                 && leaving.iter().all(|repack| repack.barcode != it.barcode)
         };
+        let is_doubted = |it: &&Cartridge| it.is_unread() || it.state == CartridgeState::Suspect;
 
         // Vaulted, lost and retired ones count, since any of them may turn up. So does a blank that has left, which an
         // old catalogue would not know to have been written. An unknown time counts as first.
@@ -85,7 +87,7 @@ impl Scene {
             cartridge,
             setting,
             lasting: all.iter().filter(lasts).filter_map(|it| it.volume.zip(it.lane())).collect(),
-            unread: all.iter().filter(|it| it.is_unread()).map(|it| it.barcode.clone()).collect(),
+            doubted: all.iter().filter(is_doubted).map(|it| it.barcode.clone()).collect(),
             has_unindexed: all.iter().any(Cartridge::is_unindexed),
         })
     }
@@ -147,7 +149,7 @@ impl Scene {
                 && (stored.has_sound_copy()
                     || !stored.extents.is_empty() && damage::not_on_tape(db, id, 0..stored.size).await?.is_empty());
             let mut copies = stored.extents.chunk_by(|one, next| one.copy == next.copy);
-            let is_in_doubt = copies.all(|copy| copy.iter().any(|extent| self.unread.contains(&extent.barcode)));
+            let is_in_doubt = copies.all(|copy| copy.iter().any(|extent| self.doubted.contains(&extent.barcode)));
             let is_shared = stored.references > 1;
             known.blobs.insert(id, Blob { pieces: stored.pieces, is_shared, is_elsewhere, is_in_doubt });
         }

@@ -56,7 +56,7 @@ pub(super) struct Blob {
     pub(super) is_shared: bool,
     /// Whether other cartridges have good bytes for all of it.
     pub(super) is_elsewhere: bool,
-    /// Whether each copy has a part on a cartridge that a rebuild could not read.
+    /// Whether each copy has a part on a cartridge that is suspect, or that a rebuild could not read.
     pub(super) is_in_doubt: bool,
 }
 

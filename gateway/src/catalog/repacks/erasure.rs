@@ -1,5 +1,6 @@
 //! The catalogue's side of an erasure. It only says when to look at the cartridge, which is the other witness.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use super::{Repack, all, forget, get, save};
@@ -35,6 +36,8 @@ pub(crate) enum Obstacle {
     Records,
     /// Deletions wait behind this blob, which the cache cannot give.
     Unwritable(Id),
+    /// Deletions wait behind this blob, for which no cartridge has room.
+    NoRoom(Id),
 }
 
 pub(crate) async fn obstacle_to_erasing(
@@ -66,9 +69,12 @@ pub(crate) async fn obstacle_to_erasing(
             && changes::pending_in(db, lane, repack.carried_mark, true).await?
             && !changes::lack_only_tape(db, lane).await?
         {
-            return Ok(Some(
-                tape_queue::unreadable(db, 1).await?.pop().map_or(Obstacle::Records, Obstacle::Unwritable),
-            ));
+            let unwritten = match cartridges::has_room_in(db, lane).await? {
+                true => None,
+                false => tape_queue::oldest_unwritten(db, lane, &HashSet::new()).await?.map(Obstacle::NoRoom),
+            };
+            let unreadable = tape_queue::unreadable(db, 1).await?.pop().map(Obstacle::Unwritable);
+            return Ok(Some(unreadable.or(unwritten).unwrap_or(Obstacle::Records)));
         }
     }
     Ok(None)

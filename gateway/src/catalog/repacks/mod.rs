@@ -275,6 +275,8 @@ pub(crate) async fn advance(tx: &Tx, barcode: &str) -> Result<bool, CatalogError
         _ => retire(tx, barcode).await?,
     }
     lanes::forget_unused(tx).await?;
+    // The copies that were in doubt may have been on this one.
+    compare_again(tx, HoldCause::InDoubt).await?;
     Ok(true)
 }
 

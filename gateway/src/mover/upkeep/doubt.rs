@@ -35,8 +35,16 @@ impl Mover {
         let warn = |barcode: String| {
             let cause =
                 self.context.board.reach(&barcode).err().filter(|it| !matches!(it, Unreachable::Elsewhere(_)))?;
+            let advice = match cause {
+                Unreachable::Absent => format!(
+                    " Put it back. If the catalogue was not restored from an earlier time, you can instead say where it \
+                     is, with `tapewell cartridge eject {barcode} --location PLACE`."
+                ),
+                _ => String::new(),
+            };
             Some(Attention::warning(format!(
-                "Lifecycle rules wait until cartridge {barcode} has shown that the catalogue is up to date, but {cause}."
+                "Lifecycle rules wait until cartridge {barcode} has shown that the catalogue is up to date, but \
+                 {cause}.{advice}"
             )))
         };
         Ok(self.context.to_witness().await?.into_iter().find_map(warn))

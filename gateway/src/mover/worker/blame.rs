@@ -67,13 +67,20 @@ impl Worker {
         self.upkeep.note_failure();
         if let Blame::Cartridge(state) = blame {
             tracing::error!(barcode, %error, "the cartridge is now {state}, and will not be written");
+            let mut is_all_in_doubt = error.casts_doubt_on_all();
             if let Some(loaded) = self.loaded.as_mut().filter(|loaded| loaded.barcode == barcode) {
+                is_all_in_doubt |=
+                    state == CartridgeState::Suspect && matches!(error, JobError::Tape(_)) && !loaded.is_mounted();
                 loaded.abandon_volume();
             }
-            let (named, note, is_all_in_doubt) = (barcode.to_owned(), error.to_string(), error.casts_doubt_on_all());
+            let (named, note) = (barcode.to_owned(), error.to_string());
             let recorded = self.write(async move |tx| {
                 cartridges::set_state(&tx, &named, state, Some(&note)).await?;
-                if is_all_in_doubt { verifications::raise_alarm(&tx, &named).await } else { Ok(()) }
+                if is_all_in_doubt {
+                    cartridges::set_lost_records(&tx, &named, true).await?;
+                    verifications::raise_alarm(&tx, &named).await?;
+                }
+                Ok(())
             });
             if let Err(error) = recorded {
                 tracing::error!(barcode, %error, "the cartridge's state could not be recorded");

@@ -38,6 +38,10 @@ impl Loaded {
         (self.contents, self.volume) = (None, None);
     }
 
+    pub(super) fn is_mounted(&self) -> bool {
+        self.contents.is_some()
+    }
+
     /// Makes sure that nothing more is written, not even at unloading.
     pub(super) fn abandon_volume(&mut self) {
         (self.volume, self.needs_recovery) = (None, false);
@@ -242,7 +246,7 @@ impl Worker {
         if let Some(newest) = ahead {
             return Err(self.leave_alone(&cartridge.barcode, newest));
         }
-        let volume = mounted?;
+        let volume = mounted.inspect_err(|_| self.loaded.iter_mut().for_each(Loaded::forget))?;
         for finding in volume.findings() {
             tracing::warn!(barcode = cartridge.barcode, "found at mounting: {finding}");
         }

@@ -22,13 +22,10 @@ pub(super) fn is_known(cartridge: &Cartridge) -> bool {
     cartridge.copy.is_some() && cartridge.state != Foreign
 }
 
-/// Whether the site has written cartridges, and no library has any of them.
-///
-/// If their barcodes are there without their volumes, the library is the likelier to be wrong.
-pub(super) async fn are_all_away(db: &Db, readings: &[Reading]) -> Result<bool, CatalogError> {
-    let mut written = cartridges::all(db).await?;
-    written.retain(Cartridge::holds_our_data);
-    Ok(!written.is_empty() && written.iter().all(|row| readings.iter().all(|it| it.barcode != row.barcode)))
+/// The barcodes of the site's written cartridges: those that were read, and those that are away.
+pub(super) async fn written(db: &Db, readings: &[Reading]) -> Result<(Vec<String>, Vec<String>), CatalogError> {
+    let written = cartridges::all(db).await?.into_iter().filter(Cartridge::holds_our_data).map(|row| row.barcode);
+    Ok(written.partition(|barcode| readings.iter().any(|it| it.barcode == *barcode)))
 }
 
 pub(super) async fn volumes(db: &Db) -> Result<Volumes, CatalogError> {
@@ -85,6 +82,9 @@ pub(super) async fn settle(tx: &Tx, site: Uuid, mut readings: Vec<Reading>) -> R
         let is_read = is_ours && reading.header.is_some();
         if is_read {
             adoption::note_read(tx, barcode, reading.last_batch).await?;
+            if reading.problems.is_empty() {
+                cartridges::set_lost_records(tx, barcode, false).await?;
+            }
         } else if let Some(volume) = volume.filter(|_| reading.site.is_some_and(|its| its != site)) {
             records::forget(tx, volume).await?;
         }

@@ -116,14 +116,19 @@ impl Rebuild {
 
         let in_mail_slots = libraries.in_mail_slots.clone();
         let readings = survey(catalog, libraries, wanted, horizon, Arc::clone(&observer)).await?;
+        let (at_hand, away) = cartridges::written(db, &readings).await?;
         let site = match choose_site(&readings, wanted, &in_mail_slots) {
-            Err(RebuildError::NothingFound { .. }) if is_bound && cartridges::are_all_away(db, &readings).await? => {
-                catalog.site()
-            }
-            Err(error @ RebuildError::NothingFound { .. }) => {
+            // If known barcodes are there without their volumes, the library is the likelier to be wrong.
+            Err(RebuildError::NothingFound { .. }) if at_hand.is_empty() && !away.is_empty() => catalog.site(),
+            Err(RebuildError::NothingFound { wanted, mut problems }) => {
                 let own = catalog.site();
                 catalog.write(move |tx| async move { found::end_rebuild(&tx, own, true).await }).await?;
-                return Err(error);
+                for (barcodes, what) in
+                    [(at_hand, "Not as the catalogue knows them"), (away, "Fetch these, and try again")]
+                {
+                    problems.extend((!barcodes.is_empty()).then(|| format!("\n{what}: {}", barcodes.join(", "))));
+                }
+                return Err(RebuildError::NothingFound { wanted, problems });
             }
             chosen => chosen?,
         };
@@ -155,6 +160,7 @@ impl Rebuild {
         let expects_more =
             enter(config, catalog, site, horizon.0 > 0, is_order_in_doubt, &mut report, &*observer).await?;
         tidy(catalog, &Policies::new(&config.policy)).await?;
+        report.set_needed_apart(db).await?;
         report.unarchived_objects = counters::totals(db).await?.of(Counter::UnarchivedBlobs);
         let told = tell(report);
         let end = async move |tx| {
@@ -235,6 +241,7 @@ async fn survey(
     let until = |written: Time| horizon.min(Id(written.0.saturating_mul(1000)));
     let known = known.filter_map(|cartridge| Some((cartridge.volume?, until(cartridge.written_at?)))).collect();
     let record = async move |tx| {
+        catalog::cartridges::begin_survey(&tx).await?;
         for (library, barcodes) in &inventory {
             catalog::cartridges::record_inventory(&tx, library, barcodes).await?;
         }

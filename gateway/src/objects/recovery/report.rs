@@ -25,6 +25,8 @@ pub struct Rebuilt {
     pub mail_slot_cartridges: Vec<String>,
     /// Repacked, and never used again.
     pub retired_cartridges: Vec<String>,
+    /// They were retired, but hold copies that turn out to be needed, and are now suspect.
+    pub needed_cartridges: Vec<String>,
     /// Another site's, or anyone else's. They are left alone.
     pub foreign_cartridges: Vec<String>,
     pub problems: Vec<CartridgeProblem>,

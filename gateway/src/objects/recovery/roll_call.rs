@@ -173,6 +173,17 @@ async fn enter(
 }
 
 impl Rebuilt {
+    /// To be called once all is entered. An operator may destroy what the report calls retired.
+    pub(super) async fn set_needed_apart(&mut self, db: &Db) -> Result<(), CatalogError> {
+        for barcode in std::mem::take(&mut self.retired_cartridges) {
+            match cartridges::holds_objects(db, &barcode).await? {
+                true => self.needed_cartridges.push(barcode),
+                false => self.retired_cartridges.push(barcode),
+            }
+        }
+        Ok(())
+    }
+
     fn add_cartridge(&mut self, row: Cartridge, at_hand: &HashMap<&str, &Reading>) {
         let is_needed = row.holds_objects || row.holds_our_data();
         match row.state {

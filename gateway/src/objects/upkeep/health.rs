@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{RepackReport, Room, Shortage};
 use crate::catalog::counters::{self, Counter};
-use crate::catalog::{CatalogError, damage, pins, policy_passes, repacks, verifications, versions};
+use crate::catalog::{CatalogError, cartridges, damage, pins, policy_passes, repacks, verifications, versions};
 use crate::config::units::format_size;
 use crate::model::{Id, RepackPhase, Time};
 use crate::mover::{Survey, registered};
@@ -29,6 +29,9 @@ pub struct UpkeepStatus {
     /// Cartridges that were declared lost, and whose objects are not all counted above yet.
     #[serde(default)]
     pub assessing: Vec<String>,
+    /// Cartridges whose records cannot be read, so that a rebuild would lack them.
+    #[serde(default)]
+    pub lost_records: Vec<String>,
     /// Further copies, repairs and repacks that are still to be written from tape.
     pub copies_to_write: u64,
     pub bytes_to_write: u64,
@@ -78,6 +81,7 @@ impl Store {
             cache_only_objects,
             cache_only_bytes,
             assessing,
+            lost_records: cartridges::with_lost_records(db).await?,
             damaged_objects: damage::count_lost(db).await?,
             copies_to_write: totals.of(Counter::Recopies),
             bytes_to_write: totals.of(Counter::RecopyBytes),
@@ -99,6 +103,13 @@ impl Store {
             let count = status.damaged_objects;
             attention.push(Attention::critical(format!("{count} objects are damaged; `tapewell damaged` lists them.")));
         }
+        attention.extend(status.lost_records.iter().take(NAMED_AT_MOST).map(|barcode| {
+            Attention::critical(format!(
+                "The records on cartridge {barcode} cannot be read, so a rebuild would lack the objects and changes that \
+                 no other copy has. `tapewell repack {barcode}` writes them afresh. If the drive was to blame, verify the \
+                 cartridge again instead."
+            ))
+        }));
         attention.extend(self.cache_troubles(cache_only_objects).await?);
         let unmet = self.unmet_policies(&survey).await?;
         status.unmet_policies = unmet.len() as u64;

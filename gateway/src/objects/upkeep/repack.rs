@@ -253,6 +253,11 @@ impl Store {
                  give it up with `tapewell rebuild --roll-forward`",
                 name_of(db, blob).await?
             ),
+            Some(Obstacle::NoRoom(blob)) => format!(
+                "the deletions of its objects wait behind {}, for which no cartridge has room; add a blank one, or save \
+                 and delete that object, and upload it again after the erasure",
+                name_of(db, blob).await?
+            ),
             Some(Obstacle::Damage) => {
                 "it may hold objects that are now damaged; `tapewell rebuild --roll-forward` takes up its copies"
                     .to_owned()

@@ -46,6 +46,9 @@ impl Store {
             .write(move |tx| async move { cartridges::set_location(&tx, &named, noted.as_deref()).await })
             .await?;
         let mail_slot = if cartridge.present { Some(self.mover.eject(barcode).await?) } else { None };
+        // The operator has accounted for it, so lifecycle rules do not wait for it.
+        let named = barcode.to_owned();
+        self.catalog.write(async move |tx| cartridges::mark_witnessed(&tx, &named).await).await?;
         let sole_objects = tape_extents::count_sole_on(self.catalog.read(), barcode).await?;
         Ok(Ejected { barcode: cartridge.barcode, library: cartridge.library, mail_slot, location, sole_objects })
     }

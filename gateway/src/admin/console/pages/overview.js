@@ -76,7 +76,8 @@ function trouble(upkeep) {
   if (upkeep.damaged_objects) return `${count(upkeep.damaged_objects, "object")} cannot be read from any copy`;
   if (upkeep.cache_only_objects)
     return `Whole only in the cache, until repaired: ${count(upkeep.cache_only_objects, "object")}`;
-  return upkeep.assessing.length ? `Working out what was lost with ${upkeep.assessing.join(", ")}` : null;
+  if (upkeep.assessing.length) return `Working out what was lost with ${upkeep.assessing.join(", ")}`;
+  return upkeep.lost_records.length ? `Records cannot be read from ${upkeep.lost_records.join(", ")}` : null;
 }
 
 function verdict({ unarchived, attention, upkeep }, queues, site) {
