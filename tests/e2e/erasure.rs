@@ -300,13 +300,14 @@ async fn a_copy_on_a_suspect_cartridge_gives_no_leave_to_erase_until_it_has_move
 #[tokio::test]
 async fn a_cartridge_that_will_not_mount_for_an_append_is_not_relied_on_by_an_eviction() {
     let mut site = vault(&small_library(1, 3, "")).await;
-    store(&site, "cached").await;
+    site.put("vault", "cached", &data(1, MIB)).await;
+    site.ok("flush").await;
     site.stop().await;
     site.inject(&[0, 1].map(|partition| Fault::unreadable(FIRST_CARTRIDGE, partition, 0..=1000)));
     site.start().await;
     store(&site, "next").await;
     site.ok("evict --all").await;
-    assert_eq!(site.get("vault", "cached").await, b"cached");
+    assert!(site.get("vault", "cached").await == data(1, MIB));
 }
 
 #[tokio::test]
