@@ -3,7 +3,8 @@
 use std::fs;
 
 use serde_json::json;
-use tapecore::emulator::Fault;
+use tapecore::emulator::{Effect, Fault};
+use tapecore::scsi::command::opcode;
 
 use crate::harness::{FIRST_CARTRIDGE, MIB, Site, data, small_library, wait_until};
 use crate::import::shelve;
@@ -36,6 +37,12 @@ fn spoil_record(site: &Site, key: &str) {
     let line = tape.windows(member.len()).position(|bytes| bytes == member.as_bytes()).unwrap();
     tape[line + 7].make_ascii_uppercase();
     fs::write(site.cartridge_file(FIRST_CARTRIDGE), tape).unwrap();
+}
+
+/// The first cartridge neither loads nor comes out again.
+fn jam() -> Vec<Fault> {
+    let failing = |code| Fault::new(Effect::Medium).on_cartridge(FIRST_CARTRIDGE).on_opcode(code).always();
+    [opcode::TEST_UNIT_READY, opcode::LOAD_UNLOAD].map(failing).to_vec()
 }
 
 /// The repack and `status` both name the cause.
@@ -275,9 +282,9 @@ async fn a_cartridge_that_is_found_blank_is_relied_on_neither_by_an_erasure_nor_
     assert_eq!(site.get("vault", "evicted").await, b"evicted");
 }
 
-#[tokio::test]
-async fn a_copy_on_a_suspect_cartridge_gives_no_leave_to_erase_until_it_has_moved() {
-    let mut site = vault(&small_library(1, 3, "")).await;
+/// The first cartridge is emptied, and `verify` has found the second bad where it holds `bad`.
+async fn with_a_suspect_target() -> Site {
+    let site = vault(&small_library(1, 4, "")).await;
     store(&site, "unread").await;
     site.put("vault", "bad", &data(1, MIB)).await;
     site.ok("flush").await;
@@ -285,29 +292,61 @@ async fn a_copy_on_a_suspect_cartridge_gives_no_leave_to_erase_until_it_has_move
     site.ok("evict --all").await;
     site.inject(&[site.bad_block("vault", "bad", 1, 1).await]);
     site.refused("verify s3://vault/bad").await;
-    site.raw("DELETE", "/vault/bad").send().await;
-    site.ok("flush").await;
-    site.configure(&small_library(1, 3, AT_ONCE));
-    site.restart().await;
-    wait_until("the hold", async || site.attention().await.contains("missing or suspect cartridges")).await;
-    assert_eq!(site.cartridge(FIRST_CARTRIDGE).await["state"], "emptied");
-
-    site.ok("repack --suspect").await;
-    wait_until("the erasure", async || site.cartridge(FIRST_CARTRIDGE).await["state"] == "blank").await;
-    assert_eq!(site.get("vault", "unread").await, b"unread");
+    site
 }
 
 #[tokio::test]
-async fn a_cartridge_that_will_not_mount_for_an_append_is_not_relied_on_by_an_eviction() {
+async fn a_copy_on_a_suspect_cartridge_gives_no_leave_to_erase_until_it_has_moved_or_read_well() {
+    for way_out in ["repack --suspect", "verify TW0002L9"] {
+        let mut site = with_a_suspect_target().await;
+        site.raw("DELETE", "/vault/bad").send().await;
+        site.ok("flush").await;
+        site.configure(&small_library(1, 4, AT_ONCE));
+        site.restart().await;
+        wait_until("the hold", async || site.attention().await.contains("missing or suspect cartridges")).await;
+        assert_eq!(site.cartridge(FIRST_CARTRIDGE).await["state"], "emptied");
+
+        site.inject(&[]);
+        site.ok(way_out).await;
+        wait_until("the erasure", async || site.cartridge(FIRST_CARTRIDGE).await["state"] == "blank").await;
+        assert_eq!(site.get("vault", "unread").await, b"unread");
+    }
+}
+
+#[tokio::test]
+async fn a_rebuild_knows_that_the_target_of_a_repack_is_suspect_though_nothing_was_uploaded_since() {
+    let mut site = with_a_suspect_target().await;
+    burn_and_rebuild(&mut site).await;
+    assert_eq!(site.cartridge("TW0002L9").await["state"], "suspect");
+}
+
+#[tokio::test]
+async fn what_the_cache_has_of_a_cartridge_that_will_not_mount_is_written_again() {
+    let unreadable = [0, 1].map(|partition| Fault::unreadable(FIRST_CARTRIDGE, partition, 0..=1000)).to_vec();
+    for (drives, faults) in [(1, unreadable), (2, jam())] {
+        let mut site = vault(&small_library(drives, 3, "")).await;
+        site.put("vault", "cached", &data(1, MIB)).await;
+        site.ok("flush").await;
+        site.stop().await;
+        site.inject(&faults);
+        site.start().await;
+        store(&site, "next").await;
+        site.ok("evict --all").await;
+        assert!(site.get("vault", "cached").await == data(1, MIB));
+    }
+}
+
+#[tokio::test]
+async fn a_cartridge_that_is_stuck_in_the_drive_spoils_the_record_of_no_other() {
     let mut site = vault(&small_library(1, 3, "")).await;
-    site.put("vault", "cached", &data(1, MIB)).await;
-    site.ok("flush").await;
+    store(&site, "key").await;
     site.stop().await;
-    site.inject(&[0, 1].map(|partition| Fault::unreadable(FIRST_CARTRIDGE, partition, 0..=1000)));
+    site.inject(&jam());
     site.start().await;
-    store(&site, "next").await;
-    site.ok("evict --all").await;
-    assert!(site.get("vault", "cached").await == data(1, MIB));
+    site.put("vault", "next", b"next").await;
+    site.refused("flush").await;
+    wait_until("the drive to be given up", async || site.attention().await.contains("cannot be unloaded")).await;
+    assert_eq!(site.cartridge("TW0002L9").await["state"], "blank");
 }
 
 #[tokio::test]

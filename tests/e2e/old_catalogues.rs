@@ -3,6 +3,7 @@
 use std::fs;
 
 use serde_json::{Value, json};
+use tapecore::emulator::Fault;
 use tokio::process::Command;
 
 use crate::clocks::{EXPIRE_AFTER_A_WEEK, EXPIRE_AT_ONCE};
@@ -119,6 +120,26 @@ async fn a_lifecycle_rule_waits_for_a_cartridge_that_left_without_the_catalogue_
         site.restart().await;
         wait_until("the object to expire", async || site.keys("vault").await.is_empty()).await;
     }
+}
+
+#[tokio::test]
+async fn a_lifecycle_rule_waits_for_a_cartridge_that_failed_before_it_was_looked_at() {
+    let mut site = on_sqlite(&small_library(1, 3, "")).await;
+    store(&site, "key").await;
+    site.restart().await;
+    site.ok("catalog backup old.sqlite").await;
+    store(&site, "later").await;
+    site.stop().await;
+    site.inject(&[0, 1].map(|partition| Fault::unreadable(FIRST_CARTRIDGE, partition, 0..=1000)));
+    site.start().await;
+    go_back(&mut site).await;
+    assert_eq!(site.raw("PUT", "/vault?lifecycle").body(EXPIRE_AT_ONCE).send().await.status, 200);
+    wait_until("the rule to wait", async || site.attention().await.contains("run `tapewell verify TW0001L9`")).await;
+
+    site.inject(&[]);
+    site.refused("verify TW0001L9").await;
+    assert!(is_critical(&site).await);
+    assert_eq!(site.keys("vault").await, ["key"]);
 }
 
 #[tokio::test]

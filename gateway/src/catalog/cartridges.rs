@@ -41,6 +41,7 @@ row! {
         /// False while every object that was recorded on it is still needed there.
         pub(crate) has_dead_data: bool,
         is_witnessed: bool,
+        has_read_well: bool,
         /// Empty ones count, though they add nothing to `live_bytes`.
         pub(crate) holds_objects: bool,
     }
@@ -68,6 +69,11 @@ impl Cartridge {
         self.unread.is_some()
     }
 
+    /// Whether its copies are no witnesses for an erasure.
+    pub(crate) fn is_doubted(&self) -> bool {
+        self.is_unread() || self.state == CartridgeState::Suspect && !self.has_read_well
+    }
+
     /// Whether it may hold deletions that the catalogue has applied, but does not remember.
     pub(crate) fn is_unindexed(&self) -> bool {
         (self.holds_our_data() || self.state == CartridgeState::Retired && self.copy.is_some()) && !self.is_indexed
@@ -91,7 +97,7 @@ impl Cartridge {
 const SELECT: &str = "SELECT barcode, library, state, note, volume_uuid, pool, copy, generation,
                              capacity_bytes, used_bytes, live_bytes, written_at,
                              present, begun, verified_at, assigned_pool, location,
-                             last_batch, unread, is_indexed, is_surveyed, has_dead_data, is_witnessed,
+                             last_batch, unread, is_indexed, is_surveyed, has_dead_data, is_witnessed, has_read_well,
                              live_bytes > 0 OR EXISTS (SELECT 1 FROM tape_extents e WHERE e.barcode = cartridges.barcode)
                       FROM cartridges";
 
@@ -159,7 +165,7 @@ pub(crate) async fn record_inventory(tx: &Tx, library: &str, barcodes: &[String]
     let seen: std::collections::BTreeSet<&String> = barcodes.iter().collect();
     let awaited = if known.is_subset(&seen) { Vec::new() } else { unwitnessed(tx).await? };
     for gone in known.difference(&seen) {
-        let sql = "UPDATE cartridges SET present = FALSE, left_unseen = $2 WHERE barcode = $1";
+        let sql = "UPDATE cartridges SET present = FALSE, is_awaited = $2 WHERE barcode = $1";
         tx.execute(sql, args![gone, awaited.contains(gone)]).await?;
     }
     for arrived in seen.difference(&known) {
@@ -184,9 +190,28 @@ pub(crate) async fn set_state(
     note: Option<&str>,
 ) -> Result<(), CatalogError> {
     // Only a rebuild can tell that it is no longer unread.
-    let sql =
-        "UPDATE cartridges SET state = $2, note = CASE WHEN unread IS NULL THEN $3 ELSE note END WHERE barcode = $1";
+    let sql = "UPDATE cartridges SET state = $2, note = CASE WHEN unread IS NULL THEN $3 ELSE note END,
+               has_read_well = FALSE WHERE barcode = $1";
     tx.execute(sql, args![barcode, state, note]).await.map(drop)
+}
+
+/// Stops writes to a cartridge that has failed. Whether it was in another state.
+pub(crate) async fn note_failure(
+    tx: &Tx,
+    barcode: &str,
+    state: CartridgeState,
+    note: &str,
+) -> Result<bool, CatalogError> {
+    let is_awaited = unwitnessed(tx).await?.iter().any(|it| it == barcode);
+    let sql = "UPDATE cartridges SET is_awaited = $2 WHERE barcode = $1 RETURNING state";
+    let before: Option<CartridgeState> = tx.first(sql, args![barcode, is_awaited]).await?;
+    set_state(tx, barcode, state, Some(note)).await.map(|()| before != Some(state))
+}
+
+/// For a cartridge that has been read back to its end.
+pub(super) async fn note_verified(tx: &Tx, barcode: &str, at: Time, has_read_well: bool) -> Result<(), CatalogError> {
+    let sql = "UPDATE cartridges SET verified_at = $2, has_read_well = (state = 'suspect' AND $3) WHERE barcode = $1";
+    tx.execute(sql, args![barcode, at, has_read_well]).await.map(drop)
 }
 
 /// Notes that a cartridge may hold what the catalogue lacks, and stops writes to it.
@@ -213,9 +238,9 @@ pub(super) async fn mark_indexed(tx: &Tx, barcode: &str) -> Result<(), CatalogEr
     tx.execute("UPDATE cartridges SET is_indexed = TRUE WHERE barcode = $1", args![barcode]).await.map(drop)
 }
 
-/// To be called before a rebuild looks at the libraries, since a backup has what its own server had looked at.
+/// To be called before a rebuild looks at the libraries, since what a backup's server saw may no longer hold.
 pub(crate) async fn begin_survey(tx: &Tx) -> Result<(), CatalogError> {
-    tx.execute("UPDATE cartridges SET is_witnessed = is_surveyed", args![]).await.map(drop)
+    tx.execute("UPDATE cartridges SET is_witnessed = is_surveyed, has_read_well = FALSE", args![]).await.map(drop)
 }
 
 /// To be called when a server starts, since the catalogue may be an old one unless a rebuild has just checked it.
@@ -225,7 +250,7 @@ pub(crate) async fn end_survey(tx: &Tx) -> Result<(), CatalogError> {
 }
 
 pub(crate) async fn mark_witnessed(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
-    let sql = "UPDATE cartridges SET is_witnessed = TRUE, left_unseen = FALSE WHERE barcode = $1";
+    let sql = "UPDATE cartridges SET is_witnessed = TRUE, is_awaited = FALSE WHERE barcode = $1";
     tx.execute(sql, args![barcode]).await.map(drop)
 }
 
@@ -237,11 +262,12 @@ pub(crate) async fn want_witness(tx: &Tx, is_wanted: bool) -> Result<(), Catalog
     tx.execute("UPDATE site SET wants_witness = $1", args![is_wanted]).await.map(drop)
 }
 
-/// The cartridges that a later catalogue would have written next, and that have not been looked at. That catalogue may
-/// also have ejected them, so one that has left unseen still counts.
+/// The cartridges that a later catalogue would have written next, and that have not been looked at. One that has
+/// failed or left meanwhile still counts.
 pub(crate) async fn unwitnessed(db: &Db) -> Result<Vec<String>, CatalogError> {
     let sql = "SELECT barcode FROM cartridges WHERE state = 'open' AND present AND NOT is_witnessed
-               OR state IN ('open', 'blank') AND NOT present AND left_unseen ORDER BY barcode";
+               OR is_awaited AND unread IS NULL AND (state = 'suspect' OR state IN ('open', 'blank') AND NOT present)
+               ORDER BY barcode";
     let mut barcodes = db.all(sql, args![]).await?;
     let sql = "SELECT pool, copy FROM cartridges WHERE copy IS NOT NULL GROUP BY pool, copy
                HAVING COUNT(CASE WHEN state = 'open' AND present THEN 1 END) = 0";

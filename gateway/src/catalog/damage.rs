@@ -7,9 +7,11 @@ use super::lanes::Lane;
 use super::policies::Policies;
 use super::recopies::{self, FETCH_ONLY, Reason};
 use super::row::{args, id_list};
-use super::tape_extents::{self, Source};
+use super::tape_extents::{self, Cursor, Source, TapeExtent};
 use super::{CatalogError, Db, Tx, blobs, cache_extents, cache_files};
 use crate::model::{HoldCause, Id, Time};
+
+const PAGE: usize = 128;
 
 /// A run of one copy, as a drive found it.
 #[derive(Debug, Clone)]
@@ -33,6 +35,23 @@ pub(crate) async fn record(tx: &Tx, policies: &Policies, run: &Run) -> Result<()
         assess(tx, run.blob).await?;
     }
     recopies::replace(tx, policies, (run.blob, run.copy), &run.barcode, Reason::Repair).await
+}
+
+/// Counts as damaged what the cache has whole of the next page of a cartridge. Gives where to go on.
+pub(crate) async fn record_cached(
+    tx: &Tx,
+    policies: &Policies,
+    barcode: &str,
+    after: Cursor,
+) -> Result<Option<Cursor>, CatalogError> {
+    let page = tape_extents::on_cartridge(tx, barcode, after, None, PAGE).await?;
+    for (blob, TapeExtent { copy, range, .. }) in &page {
+        if cache_extents::missing(tx, *blob, range.clone(), 1).await?.is_empty() {
+            record(tx, policies, &Run { blob: *blob, copy: *copy, barcode: barcode.to_owned(), range: range.clone() })
+                .await?;
+        }
+    }
+    Ok(page.last().map(|(blob, extent)| Cursor::at(*blob, extent, extent.range.end)))
 }
 
 /// Records that a run was read after all, as it may be by another drive.

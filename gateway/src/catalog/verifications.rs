@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::row::{args, row, stored_as_json};
 use super::tape_extents::Cursor;
 use super::{CatalogError, Db, Tx, cartridges};
-use crate::model::{Id, Time};
+use crate::model::{HoldCause, Id, Time};
 
 /// Of each cartridge.
 const FAULTS_NAMED: usize = 20;
@@ -76,12 +76,24 @@ pub(crate) async fn add(
 /// The request of those that the server begins because a cartridge may have lost all that it held.
 pub(super) const ALARM: Id = Id(0);
 
-/// Has all of a cartridge read back at once. Until then, nothing relies on its copies.
+/// Has all of a cartridge read back at once. Until then, no flush ends and nothing is erased.
 pub(crate) async fn raise_alarm(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
     let has_objects = cartridges::holds_objects(tx, barcode).await?;
     let is_under_way =
         ongoing(tx).await?.iter().any(|it| it.barcode == barcode && it.request.is_some() && it.bucket.is_none());
-    if has_objects && !is_under_way { add(tx, Some(ALARM), barcode, None).await } else { Ok(()) }
+    if has_objects && !is_under_way && !is_condemned(tx, barcode).await? {
+        add(tx, Some(ALARM), barcode, None).await
+    } else {
+        Ok(())
+    }
+}
+
+/// Whether its last verification could not mount it, and so counted all of it as damaged.
+async fn is_condemned(db: &Db, barcode: &str) -> Result<bool, CatalogError> {
+    let sql =
+        "SELECT v.tally FROM verifications v JOIN cartridges c ON c.barcode = v.barcode AND c.verified_at = v.ended_at
+               WHERE v.barcode = $1 AND v.bucket_id IS NULL";
+    Ok(db.first::<Tally>(sql, args![barcode]).await?.is_some_and(|it| it.problem.is_some() && !it.records_read))
 }
 
 /// Starts the scrub of a cartridge, unless anything is being verified, or it has been since `verified_at`.
@@ -107,9 +119,10 @@ pub(crate) async fn save(tx: &Tx, verification: &Verification) -> Result<bool, C
     if let Some(now) = ended_at {
         forget_ended(tx, now.earlier_by(REPORTS_KEPT)).await?;
     }
-    if saved && ended_at.is_some() && bucket.is_none() {
-        tx.execute("UPDATE cartridges SET verified_at = $2 WHERE barcode = $1", args![barcode, ended_at]).await?;
+    if let Some(now) = ended_at.filter(|_| saved && bucket.is_none()) {
+        cartridges::note_verified(tx, barcode, now, tally.problem.is_none() && tally.bad_objects == 0).await?;
         cartridges::set_lost_records(tx, barcode, tally.problem.is_some()).await?;
+        super::repacks::compare_again(tx, HoldCause::InDoubt).await?;
     }
     Ok(saved)
 }

@@ -61,7 +61,7 @@ impl Hold {
             ),
             HoldCause::InDoubt => (
                 "objects whose other copies are on missing or suspect cartridges",
-                "run `tapewell repack --suspect`. Fetch missing ones, or give them up with `tapewell repack --lost`, and \
+                "verify or repack suspect ones. Fetch missing ones, or give them up with `tapewell repack --lost`, and \
                  run `tapewell rebuild --roll-forward`",
             ),
             HoldCause::MayBeShared => (

@@ -214,10 +214,14 @@ impl Store {
         let suspects = cartridges::present_in(self.catalog.read(), CartridgeState::Suspect, NAMED_AT_MOST).await?;
         let warn = |cartridge: cartridges::Cartridge| {
             let live = format_size(cartridge.live_bytes);
+            let advice = match cartridge.can_be_repacked() {
+                true => "`tapewell repack --suspect` moves them off it.",
+                false => "Eject it.",
+            };
             let note = cartridge.note.unwrap_or_else(|| "it failed before the last rebuild".to_owned());
             let barcode = cartridge.barcode;
             Attention::warning(format!(
-                "Cartridge {barcode}, which holds {live} of objects, is suspect: {note}. `tapewell repack --suspect` moves them off it."
+                "Cartridge {barcode}, which holds {live} of objects, is suspect: {note}. {advice}"
             ))
         };
         Ok(suspects.into_iter().filter(|cartridge| !cartridge.is_unread()).map(warn).collect())

@@ -21,7 +21,6 @@ pub(super) struct Scene {
     pub(super) cartridge: Cartridge,
     setting: Setting,
     lasting: HashMap<Uuid, Lane>,
-    /// The cartridges whose copies are no witnesses.
     doubted: HashSet<String>,
     /// Whether the deletions on some cartridge are not known.
     pub(super) has_unindexed: bool,
@@ -71,7 +70,6 @@ impl Scene {
             matches!(it.state, CartridgeState::Open | CartridgeState::Full)
                 && leaving.iter().all(|repack| repack.barcode != it.barcode)
         };
-        let is_doubted = |it: &&Cartridge| it.is_unread() || it.state == CartridgeState::Suspect;
 
         // Vaulted, lost and retired ones count, since any of them may turn up. So does a blank that has left, which an
         // old catalogue would not know to have been written. An unknown time counts as first.
@@ -87,7 +85,7 @@ impl Scene {
             cartridge,
             setting,
             lasting: all.iter().filter(lasts).filter_map(|it| it.volume.zip(it.lane())).collect(),
-            doubted: all.iter().filter(is_doubted).map(|it| it.barcode.clone()).collect(),
+            doubted: all.iter().filter(|it| it.is_doubted()).map(|it| it.barcode.clone()).collect(),
             has_unindexed: all.iter().any(Cartridge::is_unindexed),
         })
     }

@@ -96,7 +96,8 @@ pub(crate) async fn begin(tx: &Tx, barcode: &str, retire: bool, lost: bool) -> R
     }
     if lost || retire && cartridge.unread == Some(Unread::Missing) {
         // The operator has given up waiting for a rebuild to read it.
-        tx.execute("UPDATE cartridges SET unread = NULL WHERE barcode = $1", args![barcode]).await?;
+        tx.execute("UPDATE cartridges SET unread = NULL, is_awaited = FALSE WHERE barcode = $1", args![barcode])
+            .await?;
     }
     if lost {
         cartridges::set_state(tx, barcode, CartridgeState::Suspect, Some("it was declared lost")).await?;
@@ -287,6 +288,16 @@ async fn announce(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
     match open.iter().filter_map(|cartridge| cartridge.lane()).min_by_key(|lane| Some(lane) != own.as_ref()) {
         Some(lane) => changes::announce(tx, &lane).await,
         None => Ok(()),
+    }
+}
+
+/// For a cartridge that has just turned suspect. A rebuild that did not know would erase the old copies of what it holds.
+pub(crate) async fn announce_suspect(tx: &Tx, barcode: &str) -> Result<(), CatalogError> {
+    let lane = cartridges::get(tx, barcode).await?.filter(|it| it.holds_objects).and_then(|it| it.lane());
+    match lane {
+        _ if all(tx).await?.iter().all(|repack| repack.retire) => Ok(()),
+        Some(lane) if cartridges::has_room_in(tx, &lane).await? => changes::announce(tx, &lane).await,
+        _ => announce(tx, barcode).await,
     }
 }
 

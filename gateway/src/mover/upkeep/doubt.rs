@@ -3,11 +3,13 @@
 
 use super::Step;
 use crate::catalog::{CatalogError, cartridges};
-use crate::model::Unread;
+use crate::model::{CartridgeState, Unread};
 use crate::mover::board::Unreachable;
 use crate::mover::report::{Attention, Place};
 use crate::mover::scheduler::Urgency;
 use crate::mover::{Context, Mover};
+
+const IF_CURRENT: &str = "If the catalogue was not restored from an earlier time, you can instead";
 
 impl Mover {
     /// False while a cartridge is unread, or the next to be written is still to be looked at, which this asks for.
@@ -32,26 +34,32 @@ impl Mover {
         if !cartridges::is_witness_wanted(self.context.catalog.read()).await? {
             return Ok(None);
         }
-        let warn = |barcode: String| {
-            let cause =
-                self.context.board.reach(&barcode).err().filter(|it| !matches!(it, Unreachable::Elsewhere(_)))?;
-            let advice = match cause {
-                Unreachable::Absent => format!(
-                    " Put it back. If the catalogue was not restored from an earlier time, you can instead say where it \
-                     is, with `tapewell cartridge eject {barcode} --location PLACE`."
+        for barcode in self.context.to_witness().await? {
+            let cause = match self.context.board.reach(&barcode) {
+                Err(Unreachable::Absent) => format!(
+                    "it is not in any library. Put it back. {IF_CURRENT} say where it is, with \
+                     `tapewell cartridge eject {barcode} --location PLACE`"
                 ),
-                _ => String::new(),
+                _ if self.context.has_failed(&barcode).await? => format!(
+                    "it has failed. Once the drive is in order, run `tapewell verify {barcode}`. {IF_CURRENT} repack or \
+                     eject it"
+                ),
+                Ok(_) | Err(Unreachable::Elsewhere(_)) => continue,
+                Err(cause) => cause.to_string(),
             };
-            Some(Attention::warning(format!(
-                "Lifecycle rules wait until cartridge {barcode} has shown that the catalogue is up to date, but \
-                 {cause}.{advice}"
-            )))
-        };
-        Ok(self.context.to_witness().await?.into_iter().find_map(warn))
+            return Ok(Some(Attention::warning(format!(
+                "Lifecycle rules wait until cartridge {barcode} has shown that the catalogue is up to date, but {cause}."
+            ))));
+        }
+        Ok(None)
     }
 }
 
 impl Context {
+    async fn has_failed(&self, barcode: &str) -> Result<bool, CatalogError> {
+        Ok(cartridges::get(self.catalog.read(), barcode).await?.is_some_and(|it| it.state == CartridgeState::Suspect))
+    }
+
     /// Those of other nodes count too, even of one that is not running. Nobody is asked to fetch one for this.
     async fn to_witness(&self) -> Result<Vec<String>, CatalogError> {
         let barcodes = cartridges::unwitnessed(self.catalog.read()).await?;
@@ -68,7 +76,10 @@ impl Step<'_> {
         }
         let barcodes = context.to_witness().await?;
         for barcode in barcodes.iter().filter(|barcode| context.board.reach(barcode).is_ok()) {
-            self.want(barcode, Urgency::Upkeep);
+            // It would be loaded over and over.
+            if !context.has_failed(barcode).await? {
+                self.want(barcode, Urgency::Upkeep);
+            }
         }
         if barcodes.is_empty() {
             context.catalog.write(async |tx| cartridges::want_witness(&tx, false).await).await?;

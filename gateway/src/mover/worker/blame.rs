@@ -4,7 +4,8 @@ use tapecore::drive::DriveError;
 use tapecore::ltfs::LtfsError;
 
 use super::{Blame, JobError, Worker};
-use crate::catalog::{cartridges, verifications};
+use crate::catalog::tape_extents::Cursor;
+use crate::catalog::{cartridges, damage, repacks, verifications};
 use crate::model::CartridgeState;
 
 /// When this many cartridges fail in a row, the drive is the likelier cause, and must not ruin the rest.
@@ -44,6 +45,10 @@ impl Worker {
             return None;
         }
         let blame = self.note_failure(barcode, &JobError::Unexpected(error.to_string()));
+        // It is not verified unasked, since that could harm the next drive.
+        if !is_first || error.blames_cartridge() && !self.is_mounted(barcode) {
+            self.doubt_all(barcode);
+        }
         if is_first {
             return Some(error.blame());
         }
@@ -67,28 +72,43 @@ impl Worker {
         self.upkeep.note_failure();
         if let Blame::Cartridge(state) = blame {
             tracing::error!(barcode, %error, "the cartridge is now {state}, and will not be written");
-            let mut is_all_in_doubt = error.casts_doubt_on_all();
             if let Some(loaded) = self.loaded.as_mut().filter(|loaded| loaded.barcode == barcode) {
-                is_all_in_doubt |=
-                    state == CartridgeState::Suspect && matches!(error, JobError::Tape(_)) && !loaded.is_mounted();
                 loaded.abandon_volume();
             }
+            let is_suspect = state == CartridgeState::Suspect;
+            let is_all_in_doubt = error.casts_doubt_on_all()
+                || is_suspect && matches!(error, JobError::Tape(_)) && !self.is_mounted(barcode);
             let (named, note) = (barcode.to_owned(), error.to_string());
             let recorded = self.write(async move |tx| {
-                cartridges::set_state(&tx, &named, state, Some(&note)).await?;
-                if is_all_in_doubt {
-                    cartridges::set_lost_records(&tx, &named, true).await?;
-                    verifications::raise_alarm(&tx, &named).await?;
+                if cartridges::note_failure(&tx, &named, state, &note).await? && is_suspect {
+                    repacks::announce_suspect(&tx, &named).await?;
                 }
-                Ok(())
+                if is_all_in_doubt { verifications::raise_alarm(&tx, &named).await } else { Ok(()) }
             });
             if let Err(error) = recorded {
                 tracing::error!(barcode, %error, "the cartridge's state could not be recorded");
+            }
+            if is_all_in_doubt {
+                self.doubt_all(barcode);
             }
         } else {
             tracing::warn!(barcode, %error, "work on the cartridge failed, and will be tried again");
         }
         blame
+    }
+
+    /// Has what the cache holds whole of a cartridge written again, since it could be evicted before a verification ends.
+    fn doubt_all(&self, barcode: &str) {
+        let named = barcode.to_owned();
+        let marked = self.write(async move |tx| cartridges::set_lost_records(&tx, &named, true).await);
+        let mut next = marked.map(|()| Some(Cursor::default()));
+        while let Ok(Some(after)) = next {
+            let (barcode, policies) = (barcode.to_owned(), self.context.upkeep.policies.clone());
+            next = self.write(async move |tx| damage::record_cached(&tx, &policies, &barcode, after).await);
+        }
+        if let Err(error) = next {
+            tracing::error!(barcode, %error, "the doubt about the cartridge's copies could not be recorded");
+        }
     }
 
     /// Gives back a failure to read if it is to count as damage to the cartridge. Any other ends the job.

@@ -32,6 +32,9 @@ pub(in crate::mover) enum JobError {
     Foreign(String),
     #[error("the data at byte {offset} of an object does not match its checksum")]
     Checksum { offset: u64 },
+    /// No fault of the cartridge that was wanted.
+    #[error("another cartridge is stuck in the drive: {0}")]
+    Obstructed(String),
     #[error("this drive cannot read it, and another is to try")]
     ForAnotherDrive,
 }

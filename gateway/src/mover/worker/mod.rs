@@ -175,11 +175,15 @@ impl Worker {
     /// Unloads with nothing waiting on the outcome.
     fn put_away(&mut self) {
         if let Err(error) = self.unload() {
-            tracing::warn!(%error, "the cartridge could not be returned to its slot");
-            self.failed_unloads += 1;
-            if error.blame() == Blame::Drive || self.failed_unloads >= FAILED_UNLOADS_TO_BLAME_DRIVE {
-                self.post(|drive| drive.out_of_service = Some(format!("it cannot be unloaded: {error}")));
-            }
+            self.note_failed_unload(&error);
+        }
+    }
+
+    fn note_failed_unload(&mut self, error: &JobError) {
+        tracing::warn!(%error, "the cartridge could not be returned to its slot");
+        self.failed_unloads += 1;
+        if error.blame() == Blame::Drive || self.failed_unloads >= FAILED_UNLOADS_TO_BLAME_DRIVE {
+            self.post(|drive| drive.out_of_service = Some(format!("it cannot be unloaded: {error}")));
         }
     }
 

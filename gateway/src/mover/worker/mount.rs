@@ -38,10 +38,6 @@ impl Loaded {
         (self.contents, self.volume) = (None, None);
     }
 
-    pub(super) fn is_mounted(&self) -> bool {
-        self.contents.is_some()
-    }
-
     /// Makes sure that nothing more is written, not even at unloading.
     pub(super) fn abandon_volume(&mut self) {
         (self.volume, self.needs_recovery) = (None, false);
@@ -49,6 +45,10 @@ impl Loaded {
 }
 
 impl Worker {
+    pub(super) fn is_mounted(&self, barcode: &str) -> bool {
+        self.loaded.as_ref().is_some_and(|loaded| loaded.barcode == barcode && loaded.contents.is_some())
+    }
+
     /// Mounts for reading by position, which needs no index.
     pub(super) fn mount_to_read(&mut self, barcode: &str) -> Result<Label, JobError> {
         let cartridge = self.cartridge(barcode)?;
@@ -192,7 +192,13 @@ impl Worker {
 
     pub(super) fn load(&mut self, barcode: &str) -> Result<Contents, JobError> {
         if self.loaded.as_ref().is_none_or(|loaded| loaded.barcode != barcode) {
-            self.unload()?;
+            match self.unload() {
+                Err(error) if error.blames_cartridge() => {
+                    self.note_failed_unload(&error);
+                    return Err(JobError::Obstructed(error.to_string()));
+                }
+                unloaded => unloaded?,
+            }
             self.show(Activity::Loading);
             let stranded = self.context.board.lock().is_stranded(barcode);
             let fetched = match self.bay.is_fed_by_hand() {
@@ -253,7 +259,10 @@ impl Worker {
         for repair in volume.repairs() {
             tracing::warn!(barcode = cartridge.barcode, "repaired: {repair}");
         }
-        expect_all_indexes(cartridge, &volume).map(|()| volume)
+        expect_all_indexes(cartridge, &volume)?;
+        let barcode = cartridge.barcode.clone();
+        self.write(async move |tx| cartridges::mark_witnessed(&tx, &barcode).await)?;
+        Ok(volume)
     }
 
     fn format(&mut self, cartridge: &Cartridge, contents: Contents, lane: &Lane) -> Result<Volume, JobError> {

@@ -82,6 +82,7 @@ pub(super) async fn settle(tx: &Tx, site: Uuid, mut readings: Vec<Reading>) -> R
         let is_read = is_ours && reading.header.is_some();
         if is_read {
             adoption::note_read(tx, barcode, reading.last_batch).await?;
+            cartridges::mark_witnessed(tx, barcode).await?;
             if reading.problems.is_empty() {
                 cartridges::set_lost_records(tx, barcode, false).await?;
             }

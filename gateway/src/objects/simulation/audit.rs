@@ -14,13 +14,19 @@ use crate::catalog::{mounted_volumes, policy_passes};
 use crate::model::{Progress, RepackPhase, Time, Version};
 use crate::objects::check::CheckRequest;
 use crate::objects::{
-    Activity, CartridgeReport, FlushError, Place, ReadError, RepackReport, Scope, Store, UpkeepStatus, VerifyScope,
+    Activity, CartridgeReport, FlushError, Place, ReadError, RepackReport, RepackRequest, Scope, Store, UpkeepStatus,
+    VerifyScope,
 };
 
 /// What the cartridges must bear out.
 pub(super) struct Audited {
     pub(super) versions: Vec<(Version, Vec<Source>)>,
     pub(super) cartridges: Vec<CartridgeReport>,
+}
+
+fn waits_for_suspects(repacks: &[RepackReport]) -> bool {
+    repacks.iter().all(|it| it.phase == Some(RepackPhase::Released))
+        && repacks.iter().flat_map(|it| &it.hold).any(|hold| hold.contains("suspect cartridges"))
 }
 
 impl Site {
@@ -74,6 +80,7 @@ impl Site {
 
     /// Every queue drains, unless a drive has failed or the cartridges are used up.
     async fn drain(&self, store: &Store) -> Option<()> {
+        let mut has_verified = false;
         loop {
             let flushed = store.flush(&Progress::default()).await;
             let status = store.status().await.unwrap();
@@ -109,6 +116,16 @@ impl Site {
             if status.upkeep.damaged_objects > 0 {
                 self.count("objects that seemed damaged", status.upkeep.damaged_objects);
                 store.verify(&VerifyScope::All, &Progress::default()).await.unwrap();
+            }
+            // The operator tries each way out that the hold names.
+            if waits_for_suspects(&status.upkeep.repacks) {
+                self.count("erasures held for suspect cartridges", 1);
+                if std::mem::replace(&mut has_verified, true) {
+                    // It is refused while one rests from its failures.
+                    store.begin_repack(&RepackRequest { suspect: true, ..RepackRequest::default() }).await.ok();
+                } else {
+                    store.verify(&VerifyScope::All, &Progress::default()).await.unwrap();
+                }
             }
             tokio::time::sleep(Duration::from_millis(3)).await;
         }

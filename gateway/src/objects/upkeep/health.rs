@@ -106,8 +106,8 @@ impl Store {
         attention.extend(status.lost_records.iter().take(NAMED_AT_MOST).map(|barcode| {
             Attention::critical(format!(
                 "The records on cartridge {barcode} cannot be read, so a rebuild would lack the objects and changes that \
-                 no other copy has. `tapewell repack {barcode}` writes them afresh. If the drive was to blame, verify the \
-                 cartridge again instead."
+                 no other copy has. `tapewell repack {barcode}` writes them afresh, with `--lost` if it will not mount. \
+                 If the drive was to blame, verify the cartridge again instead."
             ))
         }));
         attention.extend(self.cache_troubles(cache_only_objects).await?);
