@@ -9,7 +9,7 @@ use uuid::Uuid;
 
 use super::restock::Entering;
 use super::shelf::{Origin, Shelf};
-use super::tidy::tidy;
+use super::tidy::{rescue_from_all, tidy};
 use super::{Rebuilt, cartridges, seeding};
 use crate::cache::{self, CacheError};
 use crate::catalog::cartridges::Cartridge;
@@ -159,7 +159,11 @@ impl Rebuild {
         seeding::seed(catalog, site, began, &mut report).await?;
         let expects_more =
             enter(config, catalog, site, horizon.0 > 0, is_order_in_doubt, &mut report, &*observer).await?;
-        tidy(catalog, &Policies::new(&config.policy)).await?;
+        let policies = Policies::new(&config.policy);
+        tidy(catalog, &policies).await?;
+        if report.cartridges == 0 {
+            rescue_from_all(catalog, &policies).await?;
+        }
         report.set_needed_apart(db).await?;
         report.unarchived_objects = counters::totals(db).await?.of(Counter::UnarchivedBlobs);
         let told = tell(report);

@@ -3,6 +3,7 @@
 use super::PAGE;
 use crate::catalog::policies::Policies;
 use crate::catalog::records::{self, Subject};
+use crate::catalog::tape_extents::Cursor;
 use crate::catalog::{
     Catalog, CatalogError, Tx, adoption, blobs, buckets, cartridges, changes, damage, found, recopies, versions,
 };
@@ -84,6 +85,19 @@ async fn drop_stale_changes(catalog: &Catalog) -> Result<(), CatalogError> {
         }
         if !stale.is_empty() {
             catalog.write(async move |tx| changes::finish(&tx, &stale, true).await).await?;
+        }
+    }
+    Ok(())
+}
+
+/// For a rebuild that has read no cartridge, so that nothing says which were retired and destroyed since. What the cache
+/// has of them may be the last copy, and is written again.
+pub(super) async fn rescue_from_all(catalog: &Catalog, policies: &Policies) -> Result<(), CatalogError> {
+    for cartridge in cartridges::all(catalog.read()).await?.iter().filter(|it| it.holds_our_data()) {
+        let mut next = Some(Cursor::default());
+        while let Some(after) = next {
+            let (barcode, policies) = (cartridge.barcode.clone(), policies.clone());
+            next = catalog.write(async move |tx| damage::record_cached(&tx, &policies, &barcode, after).await).await?;
         }
     }
     Ok(())

@@ -217,6 +217,23 @@ fn bytes_that_only_a_snapshots_cache_and_a_destroyed_cartridge_had_are_written_a
 }
 
 #[test]
+fn a_roll_forward_that_reads_no_cartridge_does_not_count_on_one_that_was_destroyed() {
+    let key = name(VERSIONED, "a");
+    play(&[
+        put(VERSIONED, "a"),
+        FILL,
+        Operator(Command::BackUp),
+        Client(Request::DeleteVersion(key.clone(), 0)),
+        FLUSH,
+        Operator(Command::Repack(Choice::Every, Sequel::RetireAndDestroy)),
+        Offline(Chore::Vault(u32::MAX)),
+        Offline(Chore::RestoreBackup),
+        Client(Request::Rewrite(key)),
+        FLUSH,
+    ]);
+}
+
+#[test]
 fn a_confirmation_after_the_clock_is_put_right_keeps_a_snapshots_changes_in_order() {
     let tag = || Client(Request::Revise(name(PLAIN, "a"), Revision::Tag));
     let leap = [Offline(Chore::SetClock(400 * DAY)), put(PLAIN, "a"), FLUSH];
